@@ -1,0 +1,1 @@
+"""Cron for a cluster, and the job queue under it, on PostgreSQL."""

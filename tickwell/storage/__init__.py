@@ -1,0 +1,1 @@
+"""Connections to PostgreSQL, and the SQL that runs on them."""

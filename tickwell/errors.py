@@ -42,12 +42,20 @@ class SchemaError(TickwellError):
     code = "SCHEMA_OUTDATED"
 
 
+class ConflictError(InputError):
+    """The job or schedule is in a state that does not allow this."""
+
+    code = "CONFLICT"
+
+
+class JobNotDone(TickwellError):
+    """The awaited job is dead, cancelled or skipped. `code` is its error code."""
+
+
 class JobFailure(Exception):
     """Fails the attempt with an error code, and optionally says how long to wait before the next."""
 
-    def __init__(
-        self, message: str = "", *, code: str = "HANDLER_ERROR", retry_after: Duration | None = None
-    ) -> None:
+    def __init__(self, message: str = "", *, code: str = "HANDLER_ERROR", retry_after: Duration | None = None) -> None:
         super().__init__(message)
         self.code = code
         self.retry_after = None if retry_after is None else to_seconds(retry_after)

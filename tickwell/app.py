@@ -1,0 +1,171 @@
+"""An application: its job types, and the schedules that its code declares."""
+
+import json
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Literal, Protocol, overload
+
+from tickwell.checks import PRIORITIES, check_choice, check_count, check_duration, check_text
+from tickwell.client import AsyncClient, Client
+from tickwell.durations import Duration
+from tickwell.errors import InputError
+from tickwell.job import Job, Payload
+from tickwell.job_type import JobType
+from tickwell.limits import Limit, concurrency_rules, parse_rate
+from tickwell.new_job import Priority
+from tickwell.payloads import encode_payload
+from tickwell.retry import Retry
+
+
+class _Decorator(Protocol):
+    @overload
+    def __call__(self, handler: Callable[[Job[Payload]], Any], /) -> JobType[Payload]: ...
+    @overload
+    def __call__(self, handler: Callable[[], Any], /) -> JobType[Any]: ...
+
+
+class App:
+    """`name` tells apps on one database apart. It defaults to the module that `--app` names."""
+
+    def __init__(self, name: str | None = None) -> None:
+        self.name = None if name is None else check_text("name", name)
+        self.job_types: dict[str, JobType[Any]] = {}
+        self.schedules: dict[str, dict[str, Any]] = {}
+        # The `module:attribute` that loads this app in another process, if known.
+        self.source: str | None = None
+
+    @cached_property
+    def client(self) -> Client:
+        """The client behind `handler.enqueue()`. Assign another to use a database other than DATABASE_URL."""
+        return Client(app=self)
+
+    @property
+    def async_client(self) -> AsyncClient:
+        return AsyncClient.sharing(self.client)
+
+    @overload
+    def job(self, handler: Callable[[Job[Payload]], Any], /) -> JobType[Payload]: ...
+    @overload
+    def job(self, handler: Callable[[], Any], /) -> JobType[Any]: ...
+    @overload
+    def job(
+        self,
+        *,
+        name: str | None = None,
+        queue: str = "default",
+        priority: Priority = "normal",
+        max_attempts: int = 5,
+        retry: Retry | None = None,
+        retry_on: type[BaseException] | Sequence[type[BaseException]] | None = None,
+        timeout: Duration | None = None,
+        isolation: Literal["process"] | None = None,
+        concurrency: int | Limit | Sequence[int | Limit] | None = None,
+        rate_limit: str | Limit | None = None,
+        cron: str | None = None,
+        timezone: str = "UTC",
+        payload: Any = None,
+        catch_up: Literal["latest", "all", "none"] = "latest",
+        overlap: Literal["allow", "skip", "queue", "replace"] = "allow",
+        jitter: Duration = 0,
+        grace: Duration = "5m",
+    ) -> _Decorator: ...
+    def job(self, handler: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+        """Register a handler. `cron`, and the options after it, declare a schedule of the same name."""
+        if handler is None:
+            return lambda handler: self.job(handler, **options)
+        if not callable(handler):
+            raise InputError(f"Options of @app.job go by keyword: write @app.job(name={handler!r}).")
+
+        timing = {option: options.pop(option) for option in _SCHEDULE_OPTIONS if option in options}
+        name = options.pop("name", None)
+        name = check_text("name", getattr(handler, "__name__", None) if name is None else name)
+        if name in self.job_types:
+            raise InputError(f"The job type {name} is declared twice. Give one of them another name=.")
+        try:
+            job_type = _job_type(self, name, handler, **options)
+            if timing.get("cron") is not None:
+                self.schedules[name] = _schedule(job_type, **timing)
+            elif unused := timing.keys() - {"cron"}:
+                raise InputError(f"{', '.join(sorted(unused))} only applies together with cron=.")
+        except InputError as error:
+            error.args = (f"Job type {name}: {error}",)
+            raise
+        self.job_types[name] = job_type
+        return job_type
+
+
+_SCHEDULE_OPTIONS = ("cron", "timezone", "payload", "catch_up", "overlap", "jitter", "grace")
+
+
+def _job_type(
+    app: App,
+    name: str,
+    handler: Callable[..., Any],
+    queue: str = "default",
+    priority: Priority = "normal",
+    max_attempts: int = 5,
+    retry: Retry | None = None,
+    retry_on: Any = None,
+    timeout: Duration | None = None,
+    isolation: str | None = None,
+    concurrency: int | Limit | Sequence[int | Limit] | None = None,
+    rate_limit: str | Limit | None = None,
+    **unknown: Any,
+) -> JobType[Any]:
+    if unknown:
+        raise InputError(f"@app.job has no option {', '.join(unknown)}.")
+    check_choice("priority", priority, PRIORITIES)
+    if not isinstance(retry, Retry | None):
+        raise InputError("retry must be a policy such as Retry.exponential() or Retry.fixed(30).")
+    if retry_on is not None:
+        retry_on = tuple(retry_on) if isinstance(retry_on, Sequence) else (retry_on,)
+        if not all(isinstance(kind, type) and issubclass(kind, BaseException) for kind in retry_on):
+            raise InputError("retry_on must be an exception class, or a list of them.")
+    seconds = None if timeout is None else check_duration("timeout", timeout)
+    if seconds == 0:
+        raise InputError("timeout must be more than zero. Leave it out for no limit.")
+    return JobType(
+        app=app,
+        name=name,
+        handler=handler,
+        queue=check_text("queue", queue),
+        priority=priority,
+        max_attempts=check_count("max_attempts", max_attempts),
+        retry=retry or Retry.exponential(),
+        retry_on=retry_on,
+        timeout=seconds,
+        isolated=isolation is not None and check_choice("isolation", isolation, ["process"]) == "process",
+        limits={} if concurrency is None else concurrency_rules(concurrency),
+        rate=None if rate_limit is None else parse_rate(rate_limit),
+    )
+
+
+def _schedule(
+    job_type: JobType[Any],
+    cron: str,
+    timezone: str = "UTC",
+    payload: Any = None,
+    catch_up: str = "latest",
+    overlap: str = "allow",
+    jitter: Duration = 0,
+    grace: Duration = "5m",
+) -> dict[str, Any]:
+    """The definition in the form that `tickwell.declare_schedules` takes."""
+    from tickwell.cron import Cron  # croniter is slow to import, and many apps declare no schedule.
+
+    Cron(check_text("cron", cron, 1000), check_text("timezone", timezone))
+    jitter, grace = check_duration("jitter", jitter), check_duration("grace", grace)
+    if jitter > 366 * 86400 or grace < 1:
+        raise InputError("jitter must be at most 366 days, and grace at least 1 second.")
+    return {
+        "job_type": job_type.name,
+        "cron": cron,
+        "timezone": timezone,
+        "payload": json.loads(encode_payload(payload)),
+        "catch_up": check_choice("catch_up", catch_up, ("latest", "all", "none")),
+        "overlap": check_choice("overlap", overlap, ("allow", "skip", "queue", "replace")),
+        "queue": job_type.queue,
+        "priority": job_type.priority,
+        "jitter": jitter,
+        "grace": grace,
+    }

@@ -1,0 +1,99 @@
+"""What the client reads back about jobs, queues and the cluster."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal
+
+Status = Literal["pending", "running", "done", "failed", "dead", "cancelled", "skipped"]
+
+
+@dataclass(frozen=True, slots=True)
+class JobRecord:
+    id: int
+    job_type: str
+    queue: str
+    status: Status
+    priority: str
+    attempts: int
+    # None until a worker first claims the job, unless it was given at enqueue.
+    max_attempts: int | None
+    idempotency_key: str | None
+    org: str | None
+    schedule: str | None
+    scheduled_for: datetime | None
+    run_at: datetime
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    locked_by: str | None
+    locked_until: datetime | None
+    error_code: str | None
+    error: str | None
+    # Why an unfinished job is not running, other than its time not having come.
+    waiting_for: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class AttemptRecord:
+    attempt: int
+    worker: str
+    started_at: datetime
+    finished_at: datetime | None
+    duration: float | None
+    error_code: str | None
+    error: str | None
+    traceback: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class JobDetail(JobRecord):
+    payload: Any
+    result: Any
+    history: list[AttemptRecord]
+
+
+@dataclass(frozen=True, slots=True)
+class QueueRecord:
+    name: str
+    paused: bool
+    due: int
+    scheduled: int
+    running: int
+    dead: int
+    oldest_due_at: datetime | None
+
+
+@dataclass(frozen=True, slots=True)
+class AuditEntry:
+    id: int
+    at: datetime
+    actor: str
+    action: str
+    target: str
+    detail: dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Leader:
+    node_id: str
+    epoch: int
+    acquired_at: datetime
+    expires_at: datetime
+
+
+@dataclass(frozen=True, slots=True)
+class NodeRecord:
+    id: str
+    kind: str
+    version: str
+    app: str | None
+    job_types: list[str]
+    queues: list[str] | None
+    concurrency: int | None
+    running: int | None
+    wake_ups: str | None
+    pooled: bool
+    clock_skew: float | None
+    problem: str | None
+    started_at: datetime
+    seen_at: datetime

@@ -1,0 +1,120 @@
+"""A job on its way into the queue."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from datetime import datetime
+from functools import lru_cache
+from json.encoder import encode_basestring as quote
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypedDict
+
+from tickwell.checks import (
+    MAX_KEY_LENGTH,
+    PRIORITIES,
+    check_choice,
+    check_count,
+    check_duration,
+    check_instant,
+    check_text,
+)
+from tickwell.durations import Duration
+from tickwell.errors import EnqueueError, InputError
+from tickwell.payloads import encode_payload, parse_payload
+
+if TYPE_CHECKING:
+    from tickwell.job_type import JobType
+
+Priority = Literal["low", "normal", "high"]
+
+
+@dataclass(slots=True)
+class NewJob:
+    """What to run, and how. An option left out takes the job type's value, if known, or the default."""
+
+    job_type: str
+    payload: Any = None
+    _: KW_ONLY
+    idempotency_key: str | None = None
+    release_key: bool = False
+    run_at: datetime | None = None
+    delay: Duration | None = None
+    priority: Priority | None = None
+    queue: str | None = None
+    org: str | None = None
+    max_attempts: int | None = None
+    validate: bool = True
+
+
+class EnqueueOptions(TypedDict, total=False):
+    """The options of NewJob, as keyword arguments of `enqueue`."""
+
+    idempotency_key: str | None
+    release_key: bool
+    run_at: datetime | None
+    delay: Duration | None
+    priority: Priority | None
+    queue: str | None
+    org: str | None
+    max_attempts: int | None
+    validate: bool
+
+
+class Enqueued(NamedTuple):
+    """The job that holds the key, and whether this call created it."""
+
+    id: int
+    created: bool
+
+
+def encode_job(job: NewJob, job_types: Mapping[str, "JobType[Any]"], traceparent: str | None) -> tuple[str, str]:
+    """Check a job, and return it as the JSON of a `tickwell.new_job`, with the name of its queue."""
+    try:
+        fields = _job_type_field(
+            job.job_type if isinstance(job.job_type, str) else check_text("job_type", job.job_type)
+        )
+        payload = encode_payload(job.payload)
+        queue, priority = job.queue, job.priority
+        if known := job_types.get(job.job_type):
+            queue = known.queue if queue is None else queue
+            priority = known.priority if priority is None else priority
+            if job.validate and known.model is not None:
+                parse_payload(payload, known.model)
+
+        if queue is not None:
+            fields += f',"queue":{quote(check_text("queue", queue))}'
+        if priority is not None:
+            fields += f',"priority":"{check_choice("priority", priority, PRIORITIES)}"'
+        if job.idempotency_key is not None or job.release_key:
+            fields += _key_fields(job)
+        if job.run_at is not None or job.delay is not None:
+            fields += _time_field(job)
+        if job.org is not None:
+            fields += f',"org":{quote(check_text("org", job.org))}'
+        if job.max_attempts is not None:
+            fields += f',"max_attempts":{check_count("max_attempts", job.max_attempts):d}'
+        if traceparent is not None:
+            fields += f',"traceparent":{quote(traceparent)}'
+    except InputError as error:
+        raise EnqueueError(str(error), code=error.code) from None
+    return f'{{{fields},"payload":{payload}}}', queue or "default"
+
+
+@lru_cache(maxsize=1024)
+def _job_type_field(job_type: str) -> str:
+    return f'"job_type":{quote(check_text("job_type", job_type))}'
+
+
+def _key_fields(job: NewJob) -> str:
+    if job.idempotency_key is None:
+        raise InputError("release_key needs an idempotency_key.")
+    key = check_text("idempotency_key", job.idempotency_key, MAX_KEY_LENGTH)
+    if key.startswith("cron:"):
+        raise InputError("Keys that start with cron: belong to schedules. Choose another idempotency_key.")
+    return f',"idempotency_key":{quote(key)}' + (',"key_scope":"unfinished"' if job.release_key else "")
+
+
+def _time_field(job: NewJob) -> str:
+    if job.delay is None:
+        return f',"run_at":"{check_instant("run_at", job.run_at).isoformat()}"'
+    if job.run_at is not None:
+        raise InputError("Give run_at or delay, not both.")
+    return f',"delay":{check_duration("delay", job.delay)}'

@@ -1,0 +1,187 @@
+"""Settings, from the environment and a `.env` file in the current folder."""
+
+import io
+import os
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import unquote, urlsplit
+
+import psycopg
+from dotenv import dotenv_values
+from psycopg.conninfo import conninfo_to_dict
+from pydantic import (
+    AliasGenerator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, EnvSettingsSource, PydanticBaseSettingsSource, SettingsConfigDict
+
+from tickwell.dev_address import running_dev_url
+from tickwell.durations import format_duration, to_seconds
+from tickwell.errors import InputError
+from tickwell.redaction import remember_secret
+from tickwell.textfiles import read_text
+
+_UNPREFIXED = {"database_url", "redis_url", "node_id", "cron_secret"}
+
+
+def variable_name(field: str) -> str:
+    return field.upper() if field in _UNPREFIXED else f"TICKWELL_{field.upper()}"
+
+
+def environment() -> dict[str, str]:
+    """The process's variables over those of `.env`. An empty one counts as unset."""
+    dotenv = Path(".env")
+    saved = dotenv_values(stream=io.StringIO(read_text(dotenv)), interpolate=False) if dotenv.is_file() else {}
+    return {
+        name.upper(): value.strip()
+        for source in (saved, os.environ)
+        for name, value in source.items()
+        if value and value.strip()
+    }
+
+
+class _Variables(EnvSettingsSource):
+    def _load_env_vars(self) -> Mapping[str, str | None]:
+        return environment()
+
+
+def _seconds_or_never(value: Any) -> float | None:
+    return None if value is None or str(value).lower() in ("never", "forever") else to_seconds(value)
+
+
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+Seconds = Annotated[float, BeforeValidator(to_seconds)]
+Retention = Annotated[float | None, BeforeValidator(_seconds_or_never)]
+_DAY = 86400
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        alias_generator=AliasGenerator(validation_alias=variable_name), case_sensitive=True, frozen=True
+    )
+
+    database_url: SecretStr | None = None
+    redis_url: SecretStr | None = None
+    node_id: str | None = Field(None, max_length=100)
+    cron_secret: SecretStr | None = None
+    api_token: SecretStr | None = None
+    read_token: SecretStr | None = None
+    alert_webhook_url: SecretStr | None = None
+
+    leader_lease: Seconds = Field(10, ge=0.5, le=3600)
+    job_lease: Seconds = Field(15, ge=0.5, le=3600)
+    lookahead: Seconds = Field(60, ge=1, le=3600)
+    shutdown_grace: Seconds = Field(25, le=7 * _DAY)
+    # The SQL sends no wake-up for work that is further off than this upper bound.
+    poll_interval: Seconds = Field(5, ge=0.01, le=30)
+    database_timeout: Seconds = Field(10, ge=1)
+    no_handler_after: Seconds = 3600
+
+    retention: Retention = 7 * _DAY
+    dead_retention: Retention = None
+    audit_retention: Retention = 365 * _DAY
+    once_retention: Retention = 90 * _DAY
+
+    pool_size: int = Field(10, ge=1)
+    max_processes: int = Field(16, ge=1)
+    http_allow: str = ""
+    health_host: str = "127.0.0.1"
+    health_port: int | None = Field(None, ge=1, le=65535)
+    log_level: Annotated[Literal["debug", "info", "warning", "error", "critical"], BeforeValidator(_lower)] = "info"
+    log_format: Annotated[Literal["auto", "json", "console"], BeforeValidator(_lower)] = "auto"
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return init_settings, _Variables(settings_cls)
+
+    @field_validator("database_url")
+    @classmethod
+    def _check_database_url(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is None:
+            return None
+        # SQLAlchemy users already have the address with a driver's name in it.
+        dsn = re.sub(r"^(postgres(?:ql)?)\+\w+://", r"\1://", url.get_secret_value())
+        # libpq's own complaints quote the text, password included.
+        problem = ValueError(
+            "is not a PostgreSQL address: write postgresql://user:password@host:5432/database, "
+            "with special characters in the password percent-encoded"
+        )
+        try:
+            parts = conninfo_to_dict(dsn)
+        except (psycopg.Error, ValueError):
+            raise problem from None
+        host, port = str(parts.get("host", "")), str(parts.get("port", ""))
+        if ("@" in host[1:] and host[0] != "/") or not re.fullmatch(r"[0-9,]*", port):
+            raise problem
+        remember_secret(str(parts.get("password", "")))
+        return SecretStr(dsn)
+
+    @field_validator("redis_url")
+    @classmethod
+    def _check_redis_url(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is not None:
+            try:
+                parts = urlsplit(url.get_secret_value())
+                valid = parts.scheme in ("redis", "rediss", "unix") and parts.port != 0
+            except ValueError:
+                valid = False
+            if not valid:
+                raise ValueError("is not a Redis address: write redis://host:6379/0")
+            remember_secret(unquote(parts.password or ""))
+        return url
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.lookahead < self.leader_lease:
+            raise ValueError(
+                f"TICKWELL_LOOKAHEAD ({format_duration(self.lookahead)}) is shorter than TICKWELL_LEADER_LEASE "
+                f"({format_duration(self.leader_lease)}), so a failover would make ticks late. Raise the first"
+            )
+        tokens = [token for token in (self.api_token, self.read_token, self.cron_secret) if token]
+        if len(set(tokens)) < len(tokens):
+            raise ValueError("TICKWELL_API_TOKEN, TICKWELL_READ_TOKEN and CRON_SECRET must differ")
+        for secret in (*tokens, self.alert_webhook_url):
+            remember_secret(secret.get_secret_value() if secret else "")
+        return self
+
+    @cached_property
+    def dsn(self) -> str:
+        """DATABASE_URL, or else the running dev database."""
+        dsn = self.database_url.get_secret_value() if self.database_url else running_dev_url()
+        if dsn is None:
+            raise InputError(
+                "DATABASE_URL is not set and no dev database is running. "
+                "Set it to postgresql://user:password@host/database, or start `tickwell dev`."
+            )
+        return dsn
+
+
+def load_settings(**overrides: Any) -> Settings:
+    """Read the settings. Overrides go by field name, and None leaves a setting alone."""
+    given = {variable_name(field): value for field, value in overrides.items() if value is not None}
+    try:
+        return Settings(**given)
+    except ValidationError as error:
+        problems = [
+            " ".join([*(f"{name}:" for name in problem["loc"]), problem["msg"].removeprefix("Value error, ")])
+            for problem in error.errors()
+        ]
+        raise InputError("; ".join(problems).replace(": is not", " is not") + ".") from None

@@ -1,0 +1,110 @@
+"""Opening connections that give up on a silent server, and saying why one failed."""
+
+from collections.abc import Generator
+from typing import Any, TypeVar
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+from psycopg.pq import TransactionStatus
+from psycopg.pq.abc import PGconn
+
+from tickwell.errors import DatabaseUnavailable
+from tickwell.redaction import redact
+
+T = TypeVar("T")
+Row = tuple[Any, ...]
+
+_CHECK_EVERY = 0.5
+
+# The connection string overrides each of these.
+_DEFAULTS = {
+    "connect_timeout": "5",
+    "target_session_attrs": "read-write",
+    "keepalives_idle": "10",
+    "keepalives_interval": "5",
+    "keepalives_count": "3",
+}
+
+
+def _impatient(steps: Generator[Any, Any, T], pgconn: PGconn, patience: float) -> Generator[Any, Any, T]:
+    """Pass psycopg's I/O steps through, and hang up once a query has met `patience` seconds of silence.
+
+    Silence is counted in empty waits and not by the clock, so a process that was frozen or busy does not
+    throw away an answer that has arrived meanwhile.
+    """
+    silence = 0.0
+    try:
+        wanted = next(steps)
+        while True:
+            ready = yield wanted
+            if ready:
+                silence = 0
+            elif pgconn.transaction_status == TransactionStatus.ACTIVE:
+                silence += _CHECK_EVERY
+                if silence >= patience:
+                    pgconn.finish()
+                    raise psycopg.OperationalError(f"the server did not answer within {patience:g} s")
+            wanted = steps.send(ready)
+    except StopIteration as finished:
+        result: T = finished.value
+        return result
+
+
+class Connection(psycopg.Connection[Row]):
+    patience = float("inf")
+
+    def wait(self, gen: Generator[Any, Any, T], interval: float = 0, *args: Any, **kwargs: Any) -> T:
+        return super().wait(_impatient(gen, self.pgconn, self.patience), _CHECK_EVERY, *args, **kwargs)
+
+
+class AsyncConnection(psycopg.AsyncConnection[Row]):
+    patience = float("inf")
+
+    async def wait(self, gen: Generator[Any, Any, T], interval: float = 0, *args: Any, **kwargs: Any) -> T:
+        return await super().wait(_impatient(gen, self.pgconn, self.patience), _CHECK_EVERY, *args, **kwargs)
+
+
+def connection_options(dsn: str, application_name: str) -> dict[str, Any]:
+    """Arguments for psycopg's `connect`.
+
+    Nothing is prepared, since that is session state that a pooler loses. The hot queries are PL/pgSQL
+    functions, whose plans the server caches anyway.
+    """
+    return {
+        **_DEFAULTS,
+        **conninfo_to_dict(dsn),
+        "application_name": application_name,
+        "client_encoding": "utf8",
+        "autocommit": True,
+        "prepare_threshold": None,
+    }
+
+
+def connect(dsn: str, application_name: str = "tickwell", patience: float = float("inf")) -> Connection:
+    try:
+        connection = Connection.connect(**connection_options(dsn, application_name))
+    except psycopg.Error as error:
+        raise unreachable(dsn, error) from None
+    connection.patience = patience
+    return connection
+
+
+def is_outage(error: BaseException, connection: Connection | AsyncConnection) -> bool:
+    """Whether the error means that this server is gone, or has become a read-only standby."""
+    if isinstance(error, psycopg.errors.ReadOnlySqlTransaction):
+        return True
+    return isinstance(error, psycopg.OperationalError) and connection.closed
+
+
+def describe_error(error: BaseException) -> str:
+    """The first line of a database error, without libpq's preamble."""
+    line = (str(error).strip() or type(error).__name__).splitlines()[0]
+    return redact(" ".join(line.rpartition("failed: ")[2].removeprefix("FATAL:").split()))
+
+
+def unreachable(dsn: str, error: BaseException) -> DatabaseUnavailable:
+    address = conninfo_to_dict(dsn)
+    where = f"{address.get('host', 'the local socket')}:{address.get('port', 5432)}"
+    return DatabaseUnavailable(
+        f"Cannot reach PostgreSQL at {where}: {describe_error(error)}. Check DATABASE_URL, and that the server is up."
+    )

@@ -1,0 +1,51 @@
+"""Reading jobs, and acting on them for an operator."""
+
+_SUMMARY = """
+    id, job_type, queue, status, priority, attempts, max_attempts, idempotency_key, org, schedule, scheduled_for,
+    run_at, created_at, started_at, finished_at, locked_by, locked_until, error_code, error,
+    case
+        when status not in ('pending', 'failed') then null
+        when held_for is not null then 'Held back by its concurrency limit for ' || held_for || '.'
+        when gate = 'parked' then 'Waiting for an earlier tick to finish.'
+        when exists (select from tickwell.paused_queues as p where p.queue = j.queue) then 'Its queue is paused.'
+        when run_at <= now() and exists (
+            select from tickwell.unhandled_job_types as u where u.job_type = j.job_type and u.queue = j.queue
+        ) then 'No live worker of its queue has this job type.'
+        else wait_reason
+    end as waiting_for
+"""
+
+# The statement is planned with its values, so a filter that is null folds away.
+_MATCHES = """
+    (%(status)s::text[] is null or status = any (%(status)s::text[]))
+    and (%(job_type)s::text is null or job_type = %(job_type)s)
+    and (%(queue)s::text is null or queue = %(queue)s)
+    and (%(org)s::text is null or org = %(org)s)
+    and (%(error_code)s::text is null or error_code = %(error_code)s)
+    and (%(schedule)s::text is null or schedule = %(schedule)s)
+    and (%(idempotency_key)s::text is null or id = (select tickwell.key_holder(%(idempotency_key)s)))
+    and (%(since)s::timestamptz is null or coalesce(finished_at, started_at, created_at) >= %(since)s)
+    and (%(until)s::timestamptz is null or coalesce(finished_at, started_at, created_at) < %(until)s)
+"""
+
+_PAGE = f"{_MATCHES} and (%(before)s::bigint is null or id < %(before)s) order by id desc limit %(limit)s"
+
+GET = f"select {_SUMMARY}, payload, result from tickwell.job_queue as j where id = %s"
+LIST = f"select {_SUMMARY} from tickwell.job_queue as j where {_PAGE}"
+LIST_IDS = f"select id from tickwell.job_queue where {_PAGE}"
+COUNT = f"select count(*) from tickwell.job_queue where {_MATCHES}"
+
+HISTORY = """
+    select attempt, worker, started_at, finished_at, extract(epoch from finished_at - started_at)::float8 as duration,
+           error_code, error, traceback
+    from tickwell.job_attempts where job_id = %s order by run
+"""
+
+# A job that was completed in its transaction keeps its lease until the handler's result is in.
+OUTCOME = """
+    select finished_at is not null and (locked_until is null or locked_until < now()), status, result, error_code, error
+    from tickwell.job_queue where id = %s
+"""
+
+RETRY = "select tickwell.retry_jobs(%s::bigint[], %s, make_interval(secs => %s), %s)"
+CANCEL = "select tickwell.cancel_jobs(%s::bigint[], %s)"

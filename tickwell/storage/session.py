@@ -1,0 +1,91 @@
+"""The one connection of a node's loop. Any error drops it, and the next call opens another."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import psycopg
+
+from tickwell.settings import Settings
+from tickwell.storage.connection import AsyncConnection, Connection, Row, connect, connection_options, unreachable
+from tickwell.storage.schema import DESCRIBE_SERVER, READ_COMMITTED, is_pooled, needs_read_committed
+
+
+def _application_name(purpose: str) -> str:
+    # `tickwell.evict_stalled_nodes` knows these sessions by this prefix.
+    return f"tickwell-node {purpose}"
+
+
+class Session:
+    def __init__(self, settings: Settings, purpose: str) -> None:
+        self._settings = settings
+        self._purpose = purpose
+        self._connection: Connection | None = None
+        self.pooled = False
+
+    @property
+    def is_open(self) -> bool:
+        return self._connection is not None
+
+    def open(self) -> Connection:
+        if self._connection is None:
+            settings = self._settings
+            self._connection = connect(settings.dsn, _application_name(self._purpose), settings.database_timeout)
+            (server,) = self.rows(DESCRIBE_SERVER)
+            self.pooled = is_pooled(server, self._connection.info.backend_pid)
+            if needs_read_committed(server, self.pooled):
+                self.rows(READ_COMMITTED)
+        return self._connection
+
+    def rows(self, query: str, parameters: Sequence[Any] | None = None) -> list[Row]:
+        try:
+            cursor = self.open().execute(query.encode(), parameters)
+            return [] if cursor.rownumber is None else cursor.fetchall()
+        except BaseException:
+            self.close()
+            raise
+
+    def value(self, query: str, parameters: Sequence[Any] | None = None) -> Any:
+        return self.rows(query, parameters)[0][0]
+
+    def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            connection.close()
+
+
+class AsyncSession:
+    def __init__(self, settings: Settings, purpose: str) -> None:
+        self._settings = settings
+        self._purpose = purpose
+        self._connection: AsyncConnection | None = None
+        self.pooled = False
+
+    async def open(self) -> AsyncConnection:
+        if self._connection is None:
+            dsn = self._settings.dsn
+            try:
+                self._connection = await AsyncConnection.connect(
+                    **connection_options(dsn, _application_name(self._purpose))
+                )
+            except psycopg.Error as error:
+                raise unreachable(dsn, error) from None
+            self._connection.patience = self._settings.database_timeout
+            (server,) = await self.rows(DESCRIBE_SERVER)
+            self.pooled = is_pooled(server, self._connection.info.backend_pid)
+            if needs_read_committed(server, self.pooled):
+                await self.rows(READ_COMMITTED)
+        return self._connection
+
+    async def rows(self, query: str, parameters: Sequence[Any] | None = None) -> list[Row]:
+        try:
+            connection = await self.open()
+            cursor = await connection.execute(query.encode(), parameters, binary=parameters is not None)
+            return [] if cursor.rownumber is None else await cursor.fetchall()
+        except BaseException:
+            await self.close()
+            raise
+
+    async def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            await connection.close()

@@ -1,0 +1,84 @@
+"""The leader's chores. They have their own thread and connection, so they delay no renewal and no tick."""
+
+from collections.abc import Callable
+
+from tickwell.logs import log
+from tickwell.scheduler.lease import Lease
+from tickwell.scheduler.planning import ticks_in
+from tickwell.settings import Settings
+from tickwell.storage import leadership
+from tickwell.storage.leadership import Term
+from tickwell.storage.session import Session
+
+# A chore does one small batch, and says whether there is more.
+Chore = Callable[[Session, Term, Settings], bool]
+
+_BATCH = 1000
+
+
+def prune(session: Session, term: Term, settings: Settings) -> bool:
+    return leadership.prune(session, term, settings, _BATCH)
+
+
+def judge_ticks(session: Session, term: Term, settings: Settings) -> bool:
+    leadership.judge_ticks(session, term)
+    return False
+
+
+def bury_unhandled_jobs(session: Session, term: Term, settings: Settings) -> bool:
+    rows = leadership.bury_unhandled_jobs(session, term, settings.no_handler_after, _BATCH)
+    for job_type, queue, buried in rows:
+        if buried:
+            log.error("jobs.dead", job_type=job_type, queue=queue, count=buried, error_code="NO_HANDLER")
+        else:
+            log.warning("jobs.waiting_for_handler", job_type=job_type, queue=queue)
+    return any(buried == _BATCH for *_, buried in rows)
+
+
+def record_unexpanded_spans(session: Session, term: Term, settings: Settings) -> bool:
+    spans = leadership.unexpanded_spans(session, 100)
+    for span_id, cron, timezone, since, until in spans:
+        try:
+            ticks = ticks_in(cron, timezone, since, until)
+        except ValueError:
+            ticks = (None, None, 0)  # An expression that cannot be read had no ticks.
+        leadership.close_span(session, term, span_id, *ticks)
+    return len(spans) == 100
+
+
+CHORES: list[Chore] = [judge_ticks, record_unexpanded_spans, bury_unhandled_jobs, prune]
+
+
+class Upkeep:
+    def __init__(self, settings: Settings, lease: Lease) -> None:
+        self._settings = settings
+        self._lease = lease
+        self._session = Session(settings, "upkeep")
+        self._unfinished: list[Chore] = []
+        self._batches = 0
+
+    def turn(self) -> float:
+        if (term := self._lease.term) is None:
+            self.close()
+            return 60
+        return 0.01 if self.do_chores(term) else min(5, self._settings.leader_lease / 2)
+
+    def do_chores(self, term: Term) -> bool:
+        """Do a batch of each chore, and say whether there is more. One that fails stops no other."""
+        # Between full rounds, only the chores with a backlog get a turn.
+        self._batches += 1
+        chores = self._unfinished if self._unfinished and self._batches % 50 else CHORES
+        self._unfinished = []
+        failure = None
+        for chore in chores:
+            try:
+                if chore(self._session, term, self._settings):
+                    self._unfinished.append(chore)
+            except Exception as error:
+                failure = error
+        if failure is not None:
+            raise failure
+        return bool(self._unfinished)
+
+    def close(self) -> None:
+        self._session.close()

@@ -1,0 +1,1 @@
+"""A worker node: it claims due jobs, runs their handlers, and writes their outcomes."""

@@ -1,0 +1,124 @@
+"""The claim loop: fill the free slots, then sleep until there is a reason to look again."""
+
+import asyncio
+import json
+import logging
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from tickwell.attempt import Attempt
+from tickwell.job_type import JobType
+from tickwell.logs import log
+from tickwell.loop import Pulse
+from tickwell.settings import Settings
+from tickwell.storage.attempts import claim_jobs, release_unseen_jobs
+from tickwell.storage.session import AsyncSession
+
+# A hint may come just before its job commits, or stand in for another's, so look again after these pauses.
+_SECOND_LOOKS = (0.5, 0.05)
+# With no slot free a claim takes nothing, but still judges overlapping and missed ticks.
+_POLL_WHEN_FULL = 1
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        settings: Settings,
+        node: str,
+        job_types: Mapping[str, JobType[Any]],
+        queues: list[str] | None,
+        held: set[Attempt],
+        free_slots: Callable[[], int],
+        poll_interval: Callable[[], float],
+        start: Callable[[Attempt], None],
+    ) -> None:
+        self.pulse = Pulse("claims")
+        # Set whenever a claim finds nothing due while the worker holds nothing.
+        self.found_nothing = asyncio.Event()
+        self._lease = settings.job_lease
+        self._node = node
+        self._queues = queues
+        self._held = held
+        self._free_slots = free_slots
+        self._poll_interval = poll_interval
+        self._start = start
+        self._session = AsyncSession(settings, "claims")
+        self._job_types = json.dumps(
+            {
+                name: {"max_attempts": job_type.max_attempts} | ({"limits": job_type.limits} if job_type.limits else {})
+                for name, job_type in job_types.items()
+            }
+        )
+        self._woken = asyncio.Event()
+        self._second_looks: list[float] = []
+        self._wants_slots = False
+        self._reply_lost = False
+        self._stopping = False
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    def hint(self, queue: str) -> None:
+        if not queue or self._queues is None or queue in self._queues:
+            self._second_looks = list(_SECOND_LOOKS)
+            if self._free_slots():
+                self._woken.set()
+            else:
+                self._wants_slots = True
+
+    def slot_freed(self) -> None:
+        if self._wants_slots:
+            self._woken.set()
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._woken.set()
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        try:
+            while not self._stopping:
+                self._woken.clear()
+                try:
+                    pause = await self._claim()
+                except Exception as error:
+                    await asyncio.sleep(self.pulse.fail(error))
+                    continue
+                self.pulse.succeed()
+                # Timers round to the millisecond, and one that fires early costs a claim for nothing.
+                timer = loop.call_later(math.ceil(pause * 1000) / 1000, self._woken.set)
+                await self._woken.wait()
+                timer.cancel()
+        finally:
+            await self._session.close()
+
+    async def _claim(self) -> float:
+        await self._session.open()
+        if self._reply_lost:
+            await release_unseen_jobs(self._session, self._node, list(self._held))
+
+        slots = self._free_slots()
+        self._reply_lost, self._wants_slots = True, False
+        claimed, wait = await claim_jobs(self._session, self._node, self._lease, self._job_types, self._queues, slots)
+        self._reply_lost = False
+        self._start_all(claimed)
+
+        pause = min(self._poll_interval(), math.inf if wait is None else max(wait, 0))
+        if len(claimed) == slots:
+            self._wants_slots = True
+            return 0 if self._free_slots() else min(pause, _POLL_WHEN_FULL)
+        if not self._held and (wait is None or wait > 0.06):
+            self.found_nothing.set()
+        return min(pause, self._second_looks.pop()) if self._second_looks else pause
+
+    def _start_all(self, claimed: list[Attempt]) -> None:
+        self._held.update(claimed)
+        now = time.monotonic()
+        logged = claimed and log.is_enabled_for(logging.INFO)
+        for attempt in claimed:
+            attempt.started = now
+            if logged:
+                log.info("job.claimed", job_id=attempt.job_id, job_type=attempt.job_type, attempt=attempt.number)
+            self._start(attempt)

@@ -1,0 +1,35 @@
+"""Killing a process together with everything that it started."""
+
+import os
+import signal
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+# Run inside a process group, with a pipe from the worker as standard input. When the worker goes, even by
+# kill -9, the pipe closes and this kills the group, whatever its other members are stuck in.
+KILL_GROUP_AT_END_OF_INPUT = "read _; kill -9 0"
+
+
+def kill_tree(leader: int) -> None:
+    """Kill a process group and, where /proc shows them, descendants that have left it."""
+    # Stopped first, so that nothing forks or dies, and so orphans its children, while we look.
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(leader, signal.SIGSTOP)
+    for pid in _descendants(leader):
+        with suppress(ProcessLookupError, PermissionError):
+            os.kill(pid, signal.SIGKILL)
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(leader, signal.SIGKILL)
+
+
+def _descendants(ancestor: int) -> list[int]:
+    children = defaultdict(list)
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError, IndexError):
+            parent = (process / "stat").read_bytes().rpartition(b")")[2].split()[1]
+            children[int(parent)].append(int(process.name))
+    found = children.pop(ancestor, [])
+    for pid in found:
+        found += children.pop(pid, [])
+    return found

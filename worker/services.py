@@ -1,0 +1,99 @@
+"""What a worker, or its child process, lends to handlers through `Job`."""
+
+import asyncio
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from tickwell.attempt import Attempt
+from tickwell.errors import AttemptLost, DatabaseUnavailable, PermanentFailure
+from tickwell.job import Lock, Transaction
+from tickwell.redis_link import open_redis
+from tickwell.settings import Settings
+from tickwell.storage.attempts import CLAIM_ONCE, RELEASE_ONCE
+from tickwell.storage.connection import Row
+from tickwell.storage.database import Database
+from tickwell.worker.transactions import Transactions, require_current
+
+if TYPE_CHECKING:
+    from redis import Redis
+
+Blocking = TypeVar("Blocking")
+Awaited = TypeVar("Awaited")
+
+
+class EitherWith(Generic[Blocking, Awaited]):
+    """One object for `with` and `async with`."""
+
+    def __init__(
+        self,
+        blocking: Callable[[], AbstractContextManager[Blocking]],
+        awaited: Callable[[], AbstractAsyncContextManager[Awaited]],
+    ) -> None:
+        self._make_blocking = blocking
+        self._make_awaited = awaited
+
+    def __enter__(self) -> Blocking:
+        self._blocking = self._make_blocking()
+        return self._blocking.__enter__()
+
+    def __exit__(self, *exception: Any) -> Any:
+        return self._blocking.__exit__(*exception)
+
+    async def __aenter__(self) -> Awaited:
+        self._awaited = self._make_awaited()
+        return await self._awaited.__aenter__()
+
+    async def __aexit__(self, *exception: Any) -> Any:
+        return await self._awaited.__aexit__(*exception)
+
+
+class WorkerServices:
+    def __init__(self, settings: Settings, node: str, loop: asyncio.AbstractEventLoop | None = None) -> None:
+        self._settings = settings
+        self._node = node
+        self._lent = Database(settings.dsn, size=settings.pool_size, patience=settings.database_timeout)
+        # Apart from the lent ones, or handlers that call `once` inside a transaction could starve each other.
+        self._own = Database(settings.dsn, size=2, patience=settings.database_timeout)
+        self._transactions = Transactions(settings, node, self._lent, loop)
+
+    def transaction(self, attempt: Attempt) -> Transaction:
+        return EitherWith(lambda: self._transactions.blocking(attempt), lambda: self._transactions.awaited(attempt))
+
+    def claim_once(self, attempt: Attempt, key: str) -> bool:
+        require_current(attempt)
+        won = self._persist(attempt, CLAIM_ONCE, (self._node, attempt.job_id, attempt.run, key, uuid.uuid4()))[0][0]
+        if won is None:
+            raise AttemptLost("This attempt lost its lease, so it may claim no key.")
+        return bool(won)
+
+    def release_once(self, attempt: Attempt, key: str) -> None:
+        self._persist(attempt, RELEASE_ONCE, (key, attempt.job_id))
+
+    def lock(self, attempt: Attempt, name: str, wait: float) -> Lock:
+        from tickwell.worker.locks import RedisLock  # Redis is optional, and slow to import.
+
+        lock = RedisLock(self._redis, attempt, name, self._settings.job_lease, wait)
+        return EitherWith(lock.blocking, lock.awaited)
+
+    async def close(self) -> None:
+        await self._transactions.close()
+        self._lent.close()
+        self._own.close()
+
+    @cached_property
+    def _redis(self) -> "Redis":
+        if self._settings.redis_url is None:
+            raise PermanentFailure("job.lock() needs Redis. Set REDIS_URL, then retry the job.", code="NO_REDIS")
+        return open_redis(self._settings.redis_url.get_secret_value())
+
+    def _persist(self, attempt: Attempt, query: str, parameters: tuple[Any, ...]) -> list[Row]:
+        """Ask until there is an answer: giving up after a lost reply would leave the key claimed and unused."""
+        while True:
+            with suppress(DatabaseUnavailable):
+                return self._own.rows(query, parameters)
+            require_current(attempt)
+            time.sleep(0.25)

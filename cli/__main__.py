@@ -1,0 +1,3 @@
+from tickwell.cli import main
+
+main()

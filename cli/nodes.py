@@ -1,0 +1,91 @@
+"""`tickwell migrate`, `tickwell scheduler` and `tickwell worker`."""
+
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from tickwell.logs import configure_logging, log
+from tickwell.settings import Settings, load_settings
+from tickwell.storage import schema
+from tickwell.storage.nodes import new_node_id
+from tickwell.storage.session import Session
+
+
+def migrate() -> None:
+    """Create or upgrade the schema. It is safe to run on every deploy, from any number of places."""
+    applied = schema.migrate(load_settings().dsn)
+    print(f"Applied {len(applied)} migrations: {', '.join(applied)}." if applied else "The schema is up to date.")
+
+
+def scheduler(*, once: bool = False) -> None:
+    """Run a scheduler. Start several: one leads, and the others stand by.
+
+    Parameters
+    ----------
+    once
+        Expand what is due and exit, for a system cron. Does nothing beside a live leader.
+    """
+    from tickwell.scheduler import run_once, run_scheduler
+
+    settings, node = _begin_node()
+    _require_database(settings)
+    if once:
+        done = run_once(settings)
+        log.info("scheduler.ran_once", led=done.led, ticks_enqueued=done.ticks_enqueued)
+    else:
+        run_scheduler(settings, node)
+
+
+def worker(
+    *,
+    app: str | None = None,
+    concurrency: int = 10,
+    queue: Annotated[list[str] | None, Parameter(show_default=False)] = None,
+    burst: bool = False,
+    allow_command: bool = False,
+    allow_sql: bool = False,
+) -> int:
+    """Run a worker.
+
+    Parameters
+    ----------
+    app
+        Your handlers, as module:attribute, from the current folder. Without it, only built-in job types run.
+    concurrency
+        How many jobs run at once.
+    queue
+        A queue to serve; repeat it for more. All queues by default.
+    burst
+        Exit once nothing is due.
+    allow_command
+        Run `command` jobs. Whoever can enqueue a job can then run shell commands here.
+    allow_sql
+        Run `sql` jobs.
+    """
+    from tickwell.app_loader import load_app
+    from tickwell.worker.builtins import builtin_job_types
+    from tickwell.worker.program import check_worker, run_worker
+
+    settings, node = _begin_node()
+    loaded = None if app is None else load_app(app)
+    job_types = builtin_job_types(settings, allow_command=allow_command, allow_sql=allow_sql)
+    job_types |= loaded.job_types if loaded else {}
+    check_worker(job_types, settings, concurrency, queue)
+    _require_database(settings)
+    return 0 if run_worker(loaded, job_types, settings, node, concurrency=concurrency, queues=queue, burst=burst) else 1
+
+
+def _begin_node() -> tuple[Settings, str]:
+    settings = load_settings()
+    node = new_node_id(settings)
+    configure_logging(settings, node)
+    return settings, node
+
+
+def _require_database(settings: Settings) -> None:
+    """At the start, a database that is not there is more likely a mistake than an outage."""
+    session = Session(settings, "start")
+    try:
+        schema.require_schema(session.open())
+    finally:
+        session.close()

@@ -30,7 +30,7 @@ def _live_address(folder: Path) -> str | None:
         # Anyone can plant a folder in a shared parent such as /tmp.
         if folder.lstat().st_uid != os.geteuid():
             return None
-        with (folder / _ADDRESS).open(encoding="ascii") as file:
+        with (folder / _ADDRESS).open(encoding="utf-8") as file:
             try:
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -43,7 +43,7 @@ def _live_address(folder: Path) -> str | None:
 @contextmanager
 def publish_dev_url(folder: Path, url: str) -> Iterator[None]:
     draft = folder / f"{_ADDRESS}.new"
-    with open(draft, "w", encoding="ascii", opener=owner_only) as file:
+    with open(draft, "w", encoding="utf-8", opener=owner_only) as file:
         print(url, file=file, flush=True)
         fcntl.flock(file, fcntl.LOCK_EX)
         address = draft.replace(folder / _ADDRESS)

@@ -13,8 +13,8 @@ import signal
 import socket
 import subprocess
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -132,15 +132,19 @@ class EmbeddedPostgres:
 
     def kill(self) -> None:
         """kill -9 every process of the server."""
-        import psutil
-
-        if self._server is not None and self.running:
-            # Each backend is a process group of its own. Stopped, their parent starts no more.
-            self._server.send(signal.SIGSTOP)
-            for child in psutil.Process(self._server.pid).children():
-                with suppress(psutil.NoSuchProcess):
-                    child.kill()
+        if self._server is not None:
+            self._signal_backends(signal.SIGKILL)
             self._server.kill()
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        self._signal_backends(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._signal_backends(signal.SIGCONT)
+            if self._server is not None:
+                self._server.send(signal.SIGCONT)
 
     def restart(self) -> None:
         self.stop()
@@ -160,6 +164,16 @@ class EmbeddedPostgres:
         path.mkdir(mode=0o700)
         if os.geteuid() == 0:
             os.chown(path, _nobody().pw_uid, _nobody().pw_gid)
+
+    def _signal_backends(self, number: signal.Signals) -> None:
+        """Each is a process group of its own. Their parent is left stopped, so that it starts no more."""
+        import psutil
+
+        if self._server is not None and self.running:
+            self._server.send(signal.SIGSTOP)
+            for child in psutil.Process(self._server.pid).children():
+                with suppress(psutil.NoSuchProcess):
+                    child.send_signal(number)
 
     def _command(self, name: str, *arguments: str) -> list[str]:
         return [*(_leave_root() if os.geteuid() == 0 else ()), str(self.binaries / name), *arguments]

@@ -39,5 +39,4 @@ for place, (title, commands) in enumerate(_COMMANDS.items()):
     group = Group(title, sort_key=place)
     for order, (name, path, summary) in enumerate(commands):
         app.command(f"tickwell.cli.{path}", name=name, help=summary, group=group, sort_key=order)
-for flag in ("--help", "--version"):
-    app[flag].group = Group("Options", sort_key=len(_COMMANDS))
+app["--help"].group = app["--version"].group = Group("Options", sort_key=len(_COMMANDS))

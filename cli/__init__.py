@@ -8,11 +8,11 @@ def main() -> None:
     """Exit with 0 on success, 2 on bad input and 1 otherwise."""
     from cyclopts import CycloptsError
 
-    from tickwell.cli.main import app
+    from tickwell.cli.commands import app
     from tickwell.errors import InputError, TickwellError
 
     try:
-        status = app(exit_on_error=False, print_error=False, result_action="return_value")
+        status = app(sys.argv[1:], exit_on_error=False, print_error=False, result_action="return_value")
         sys.stdout.flush()
     except CycloptsError as error:
         status = _complain(f"{error} See --help.", 2)

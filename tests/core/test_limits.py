@@ -1,0 +1,105 @@
+"""Limits across real workers."""
+
+from collections import Counter
+
+import redis
+
+from tests.harness import wait_until
+from tickwell import Client, NewJob
+
+
+def start_workers(cluster, count, *arguments):
+    for worker in [cluster.worker(*arguments) for _ in range(count)]:
+        worker.wait_for_event("worker.started", timeout=60)
+
+
+def most_at_once(entries, by):
+    running, most = Counter(), 0
+    for entry in entries:
+        running[entry[by]] += {"started": 1, "ended": -1}[entry["event"]]
+        most = max(most, running[entry[by]])
+    return most
+
+
+def test_concurrency_limits_hold_over_four_workers(client, cluster, ledger):
+    start_workers(cluster, 4)
+    client.enqueue_many([NewJob("three_at_once")] * 90)
+    client.enqueue_many(NewJob("per_customer", {"customer": n % 6}, org=f"org{n % 2}") for n in range(90))
+    ledger.wait_for("ended", 180)
+
+    assert most_at_once(ledger.entries(type="three_at_once"), "type") == 3
+    assert most_at_once(ledger.entries(type="per_customer"), "key") == 1
+    assert most_at_once(ledger.entries(type="per_customer"), "org") == 2
+
+
+def test_jobs_that_a_limit_holds_back_block_nobody_behind_them(client, cluster, ledger):
+    greedy = client.enqueue_many([NewJob("gated_per_customer", {"customer": "greedy"})] * 2500)
+    client.enqueue_many(NewJob("gated_per_customer", {"customer": n}) for n in range(4))
+    client.enqueue_many([NewJob("gated_async")] * 5)
+    cluster.worker("--concurrency", 10)
+    ledger.wait_for("started", 10)
+    assert client.jobs.get(greedy[-1].id).waiting_for == "Held back by its concurrency limit for customer=greedy."
+
+    ledger.open_gate(greedy[0].id)
+    assert ledger.wait_for("started", 11)[-1]["id"] == greedy[1].id
+
+
+def test_a_rate_limit_is_never_exceeded_over_four_workers_and_spends_no_attempts(
+    client, db, cluster, ledger, redis_server
+):
+    cluster.env |= {"REDIS_URL": redis_server.url, "TICKWELL_LOG_LEVEL": "info"}
+    start_workers(cluster, 4)
+    before = db.value("select extract(epoch from clock_timestamp())::float8")
+    client.enqueue_many([NewJob("fifty_a_second")] * 200)
+    starts = sorted(entry["at"] for entry in ledger.wait_for("ran", 200))
+
+    # Load can only delay a start, so this bound holds on any machine.
+    assert all(count <= 50 * (at - before) + 4 for count, at in enumerate(starts, 1))
+    assert {entry["attempt"] for entry in ledger.entries()} == {1}
+
+
+def test_a_rate_limit_for_each_key_says_why_a_job_waits(client, cluster, ledger, redis_server):
+    jobs = client.enqueue_many(NewJob("hourly_per_org", org=org) for org in "aab")
+    cluster.worker(env={"REDIS_URL": redis_server.url})
+    ran = {entry["id"] for entry in ledger.wait_for("ran", 2)}
+    (held,) = {job.id for job in jobs[:2]} - ran
+    wait_until(lambda: client.jobs.get(held).waiting_for == "Held back by its rate limit.")
+    assert client.jobs.get(held).attempts == 0
+
+
+def test_a_rate_limit_without_redis_fails_at_the_start(cluster):
+    cluster.write_app("from tickwell import App\napp = App()\napp.job(name='sms', rate_limit='5/s')(lambda: None)")
+    done = cluster.run("worker", "--app", "jobs:app")
+    assert (done.returncode, done.stderr) == (
+        2,
+        "tickwell: The job type sms has a rate limit, which needs Redis. Set REDIS_URL.\n",
+    )
+
+
+def test_a_lock_is_exclusive_outlasts_its_lease_and_dies_with_its_worker(
+    client, cluster, ledger, redis_server, let_pass
+):
+    cluster.env |= {"REDIS_URL": redis_server.url, "TICKWELL_JOB_LEASE": "1.5"}
+    client.enqueue("locked", queue="holder", max_attempts=1)
+    holder = cluster.worker("--queue", "holder")
+    ledger.wait_for("started")
+    impatient = client.enqueue("locked", {"wait": 0})
+    start_workers(cluster, 2, "--queue", "default")
+    wait_until(lambda: client.jobs.get(impatient.id).waiting_for == "Another job holds the lock ledger.")
+    client.jobs.cancel(impatient.id)
+    client.enqueue_many([NewJob("locked_async")] * 10)
+    let_pass(2)
+    assert len(ledger.entries("started")) == 1
+
+    holder.kill()
+    ledger.wait_for("ended", 10)
+    assert most_at_once(ledger.entries(type="locked_async"), "type") == 1
+
+
+def test_a_client_sends_wake_ups_through_redis(dsn, redis_server, monkeypatch):
+    monkeypatch.setenv("REDIS_URL", redis_server.url)
+    with redis.Redis.from_url(redis_server.url).pubsub() as subscription, Client(dsn) as client:
+        subscription.subscribe("tickwell:jobs")
+        assert subscription.get_message(timeout=30)["type"] == "subscribe"
+        client.enqueue("t", queue="mail")
+        assert subscription.get_message(timeout=30)["data"] == b"mail"

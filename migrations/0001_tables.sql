@@ -206,6 +206,12 @@ create table tickwell.unexpanded_spans (
     until     timestamptz not null
 );
 
+-- The latest tick that pruning has deleted. Up to there, a tick without a row may still have run.
+create table tickwell.pruned_ticks (
+    id      int primary key default 1 check (id = 1),
+    latest  timestamptz not null
+);
+
 -- Each distinct set of schedules that an app's code has declared.
 create table tickwell.app_releases (
     app          text collate "C" not null,

@@ -1,5 +1,15 @@
 -- The leader's chores. Each call does one small batch, and says if there is more.
 
+create function tickwell.prune_jobs(ids bigint[]) returns int
+language plpgsql as $$
+begin
+    with pruned as (delete from tickwell.job_queue where id = any (ids) returning scheduled_for, runs)
+    insert into tickwell.pruned_ticks as known (latest)
+    select max(scheduled_for) from pruned where runs > 0 having max(scheduled_for) is not null
+    on conflict (id) do update set latest = greatest(known.latest, excluded.latest);
+    return cardinality(ids);
+end $$;
+
 -- A null retention keeps rows for ever.
 create function tickwell.prune(
     node text, held_epoch bigint, finished interval, dead interval, audit interval, once interval, batch int
@@ -7,7 +17,7 @@ create function tickwell.prune(
 language plpgsql set enable_seqscan = off set enable_bitmapscan = off set jit = off set lock_timeout = '2s' as $$
 declare
     now timestamptz := clock_timestamp();
-    most int := 0;
+    most int;
     deleted int;
 begin
     if not tickwell.leads(node, held_epoch) then
@@ -15,7 +25,7 @@ begin
     end if;
 
     -- A job that was completed in its transaction keeps its lease until its handler returns.
-    delete from tickwell.job_queue where id = any (array(
+    most := tickwell.prune_jobs(array(
         select id from tickwell.job_queue
         where status in ('done', 'cancelled', 'skipped') and finished_at < now - finished
             and (locked_until is null or locked_until < now)
@@ -23,14 +33,10 @@ begin
             and (scheduled_for is null or scheduled_for < now)
         order by finished_at limit batch for update skip locked
     ));
-    get diagnostics most = row_count;
-
-    delete from tickwell.job_queue where id = any (array(
+    most := greatest(most, tickwell.prune_jobs(array(
         select id from tickwell.job_queue where status = 'dead' and finished_at < now - dead
         order by finished_at limit batch for update skip locked
-    ));
-    get diagnostics deleted = row_count;
-    most := greatest(most, deleted);
+    )));
 
     delete from tickwell.audit_log where id = any (array(
         select id from tickwell.audit_log where at < now - audit order by at limit batch

@@ -1,6 +1,5 @@
 """An application: its job types, and the schedules that its code declares."""
 
-import json
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Literal, Protocol, overload
@@ -13,7 +12,6 @@ from tickwell.job import Job, Payload
 from tickwell.job_type import JobType
 from tickwell.limits import Limit, concurrency_rules, parse_rate
 from tickwell.new_job import Priority
-from tickwell.payloads import encode_payload
 from tickwell.retry import Retry
 
 
@@ -140,32 +138,11 @@ def _job_type(
     )
 
 
-def _schedule(
-    job_type: JobType[Any],
-    cron: str,
-    timezone: str = "UTC",
-    payload: Any = None,
-    catch_up: str = "latest",
-    overlap: str = "allow",
-    jitter: Duration = 0,
-    grace: Duration = "5m",
-) -> dict[str, Any]:
+def _schedule(job_type: JobType[Any], **timing: Any) -> dict[str, Any]:
     """The definition in the form that `tickwell.declare_schedules` takes."""
-    from tickwell.cron import Cron  # croniter is slow to import, and many apps declare no schedule.
+    # croniter is slow to import, and many apps declare no schedule.
+    from tickwell.schedule_definition import check_definition
 
-    Cron(check_text("cron", cron, 1000), check_text("timezone", timezone))
-    jitter, grace = check_duration("jitter", jitter), check_duration("grace", grace)
-    if jitter > 366 * 86400 or grace < 1:
-        raise InputError("jitter must be at most 366 days, and grace at least 1 second.")
-    return {
-        "job_type": job_type.name,
-        "cron": cron,
-        "timezone": timezone,
-        "payload": json.loads(encode_payload(payload)),
-        "catch_up": check_choice("catch_up", catch_up, ("latest", "all", "none")),
-        "overlap": check_choice("overlap", overlap, ("allow", "skip", "queue", "replace")),
-        "queue": job_type.queue,
-        "priority": job_type.priority,
-        "jitter": jitter,
-        "grace": grace,
-    }
+    inherited = {"job_type": job_type.name, "queue": job_type.queue, "priority": job_type.priority}
+    definition = check_definition({"name": job_type.name, **inherited, **timing})
+    return {field: definition[field] for field in (*inherited, *_SCHEDULE_OPTIONS)}

@@ -53,6 +53,52 @@ class JobDetail(JobRecord):
 
 
 @dataclass(frozen=True, slots=True)
+class ScheduleRecord:
+    name: str
+    job_type: str
+    cron: str
+    timezone: str
+    payload: Any
+    paused: bool
+    catch_up: str
+    overlap: str
+    queue: str
+    priority: str
+    org: str | None
+    starts_at: datetime | None
+    ends_at: datetime | None
+    # In seconds.
+    jitter: float
+    grace: float
+    # The app whose code declares it, if one does.
+    app: str | None
+    # Why it cannot fire, if it is broken.
+    error: str | None
+    description: str | None
+    next_tick: datetime | None
+    last_tick: datetime | None
+    last_status: Status | None
+    last_job_id: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Backfill:
+    """How the ticks of a window divide. `pruned` ones lie so far back that nobody knows if they ran."""
+
+    enqueued: int
+    already_ran: int
+    pruned: int
+
+
+@dataclass(frozen=True, slots=True)
+class ScheduleChange:
+    name: str
+    action: Literal["create", "edit", "delete"]
+    # Each changed field, with its old and its new value.
+    fields: dict[str, tuple[Any, Any]]
+
+
+@dataclass(frozen=True, slots=True)
 class QueueRecord:
     name: str
     paused: bool

@@ -1,0 +1,1 @@
+"""Schedules in files: our own TOML and YAML, crontabs, and vercel.json."""

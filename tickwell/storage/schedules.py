@@ -1,0 +1,53 @@
+"""Reading and writing schedules. Triggers withdraw their future ticks and write the audit log."""
+
+_DEFINITION = """
+    name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org, starts_at, ends_at,
+    extract(epoch from jitter)::float8 as jitter, extract(epoch from grace)::float8 as grace, app
+"""
+
+LIST = f"""
+    select s.*, latest.*, now() from (
+        select {_DEFINITION}, error from tickwell.schedules
+        where (%(name)s::text is null or name = %(name)s)
+            and (%(after)s::text is null or name > %(after)s)
+            and (%(org)s::text is null or org = %(org)s)
+            and (%(search)s::text is null or name ilike %(search)s or job_type ilike %(search)s or org ilike %(search)s)
+        order by name limit %(limit)s
+    ) as s
+    left join lateral (
+        select scheduled_for as last_tick, status as last_status, id as last_job_id from tickwell.job_queue
+        where schedule = s.name and scheduled_for <= now() and status <> 'pending'
+        order by scheduled_for desc limit 1
+    ) as latest on true
+    order by s.name
+"""
+
+DEFINITIONS = f"""
+    select {_DEFINITION} from tickwell.schedules
+    where %(names)s::jsonb is null or name = any (array(select jsonb_array_elements_text(%(names)s)))
+    order by name
+"""
+LOCK_DEFINITIONS = f"{DEFINITIONS} for no key update"
+
+INSERT = """
+    insert into tickwell.schedules (
+        name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org, starts_at, ends_at,
+        jitter, grace
+    )
+    select name, job_type, cron, timezone, coalesce(payload, 'null'), paused, catch_up, overlap, queue, priority, org,
+           starts_at, ends_at, jitter, grace
+    from jsonb_populate_recordset(null::tickwell.schedules, %s)
+"""
+
+UPDATE = """
+    update tickwell.schedules as s
+    set job_type = new.job_type, cron = new.cron, timezone = new.timezone, payload = coalesce(new.payload, 'null'),
+        paused = new.paused, catch_up = new.catch_up, overlap = new.overlap, queue = new.queue, priority = new.priority,
+        org = new.org, starts_at = new.starts_at, ends_at = new.ends_at, jitter = new.jitter, grace = new.grace
+    from jsonb_populate_recordset(null::tickwell.schedules, %s) as new
+    where s.name = new.name
+"""
+
+DELETE = "delete from tickwell.schedules where name = any (array(select jsonb_array_elements_text(%s)))"
+TRIGGER = "select tickwell.trigger_schedule(name) from tickwell.schedules where name = %s"
+BACKFILL = "select * from tickwell.backfill_ticks(%s, %s::bigint[], %s, %s)"

@@ -333,6 +333,11 @@ declare
     ids bigint[];
     default_budget int;
 begin
+    -- With nothing due, a claim on a demoted server would succeed, and the worker would stay there.
+    if current_setting('transaction_read_only')::boolean then
+        raise read_only_sql_transaction using message = 'the server is read-only';
+    end if;
+
     select (select true from tickwell.job_queue where start_by < now and start_by < 'infinity' order by start_by limit 1),
            (select min(run_at) from tickwell.job_queue where gate in ('overlap', 'turn') and finished_at is null),
            (select true from tickwell.job_queue where held_for is not null order by job_type, held_for limit 1)

@@ -31,7 +31,7 @@ class Lease:
         self.problem: Callable[[], str | None] = lambda: None
         self._node = node
         self._duration = settings.leader_lease
-        self._session = Session(settings, "lease")
+        self._session = Session(settings, "lease", patience=max(settings.leader_lease / 3, 2.5))
         self._life_sign: int | None = None
         self._report_at = 0.0
         self._stand_down_until = 0.0

@@ -87,7 +87,7 @@ class Schedules:
     def backfill(
         self, name: str, start: datetime, end: datetime, *, force: bool = False, dry_run: bool = False
     ) -> Backfill:
-        """Run the past ticks from `start` to `end`, both included. Without `force`, only those known not to have run."""
+        """Run the past ticks from `start` to `end`, both included. Only `force` runs one again."""
         start, end = check_instant("start", start), check_instant("end", end)
         if start > end:
             raise InputError("The window starts after it ends.")

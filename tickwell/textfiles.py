@@ -1,15 +1,53 @@
-"""Reading text files as people save them."""
+"""Reading text files as people save them. Every reader of a user's file starts here."""
 
 import codecs
+import re
 from pathlib import Path
 
 from tickwell.errors import InputError
 
+MEGABYTE = 1024 * 1024
 
-def read_text(path: Path) -> str:
-    data = path.read_bytes()
-    marked_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+# UTF-32's little-endian mark starts with UTF-16's.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_text(path: Path, largest: int = MEGABYTE) -> str:
+    """The text, with no byte-order mark and with plain newlines."""
     try:
-        return data.decode("utf-16" if marked_utf16 else "utf-8-sig").replace("\r\n", "\n")
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8. Save it as UTF-8.") from None
+        with path.open("rb") as file:
+            data = file.read(largest + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(data) > largest:
+        raise InputError(f"{path} is over {largest // MEGABYTE} MB. Split it into smaller files.")
+
+    encoding = _encoding_of(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise bad_line(path, line, f"this is not {encoding.upper()} text. Save the file as UTF-8.") from None
+    # A mark at the start of a later line comes from files that were joined. Ctrl-Z is DOS's end of file.
+    text = re.sub("(?m)^\ufeff+", "", re.sub("\r+\n|\r", "\n", text)).removesuffix("\x1a")
+    if "\x00" in text:
+        raise bad_line(path, text.count("\n", 0, text.index("\x00")) + 1, "it holds NUL, so this is no text file.")
+    return text
+
+
+def bad_line(path: Path, line: int, problem: object) -> InputError:
+    return InputError(f"{path}, line {line}: {problem}")
+
+
+def _encoding_of(data: bytes) -> str:
+    if marked := next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None):
+        return marked
+    # These files start with an ASCII character, which in UTF-16 has one zero byte.
+    return {(False, True): "utf-16-le", (True, False): "utf-16-be"}.get(
+        (data[:1] == b"\0", data[1:2] == b"\0"), "utf-8"
+    )

@@ -37,7 +37,8 @@ class Heartbeat:
         self._describe = describe
         self._on_stop = on_stop
         self._on_reclaimed = on_reclaimed
-        self._session = Session(settings, "heartbeat")
+        # A silent connection must be given up while there is still time to renew on another.
+        self._session = Session(settings, "heartbeat", patience=max(settings.job_lease / 3, 1))
         self._next_round = 0.0
         self._taken_names: list[str] = []
         self._release: dict[str, str] = {}

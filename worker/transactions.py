@@ -8,14 +8,24 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextma
 
 import psycopg
 from psycopg.rows import tuple_row
-from psycopg_pool import AsyncConnectionPool, PoolTimeout
+from psycopg_pool import AsyncConnectionPool
 
 from tickwell.attempt import Attempt
 from tickwell.errors import AttemptLost, DatabaseUnavailable
 from tickwell.settings import Settings
 from tickwell.storage.attempts import COMPLETE_IN_TRANSACTION, NAME_TRANSACTION
-from tickwell.storage.connection import AsyncConnection, Connection, Row, connection_options, is_outage, unreachable
-from tickwell.storage.database import Database, was_hung_up
+from tickwell.storage.connection import (
+    AsyncConnection,
+    Connection,
+    Row,
+    connection_options,
+    is_outage,
+    require_writable,
+    unreachable,
+)
+from tickwell.storage.database import Database
+
+_RETRY_EVERY = 0.25
 
 
 def require_current(attempt: Attempt) -> None:
@@ -48,70 +58,95 @@ class Transactions:
     @contextmanager
     def blocking(self, attempt: Attempt) -> Iterator[Connection]:
         _require_unused(attempt)
+        completed = False
         with ExitStack() as stack:
-            connection = self._borrow(stack, attempt)
-            stack.callback(setattr, connection, "row_factory", tuple_row)
-            completed = False
-            with connection.transaction():
-                connection.execute(NAME_TRANSACTION % (attempt.job_id, attempt.run))
-                # The handler's own queries may take as long as they like.
-                connection.patience = math.inf
-                try:
-                    yield connection
-                finally:
-                    connection.patience = 3 * self._settings.database_timeout
+            while True:
                 require_current(attempt)
-                cursor = connection.cursor(row_factory=tuple_row)
-                cursor.execute(COMPLETE_IN_TRANSACTION, (self._node, attempt.job_id, attempt.run))
-                _require_completed(cursor.fetchone())
-                completed = True
-            attempt.committed = completed
+                with suppress(DatabaseUnavailable):
+                    connection = stack.enter_context(self._begin(attempt))
+                    break
+                time.sleep(_RETRY_EVERY)
+            with self._lend(connection, attempt):
+                yield connection
+            require_current(attempt)
+            cursor = connection.execute(COMPLETE_IN_TRANSACTION, (self._node, attempt.job_id, attempt.run))
+            _require_completed(cursor.fetchone())
+            completed = True
+        attempt.committed = completed
 
     @asynccontextmanager
     async def awaited(self, attempt: Attempt) -> AsyncIterator[AsyncConnection]:
         _require_unused(attempt)
+        completed = False
         async with AsyncExitStack() as stack:
-            connection = await self._borrow_async(stack, attempt)
-            stack.callback(setattr, connection, "row_factory", tuple_row)
-            connection.patience = 3 * self._settings.database_timeout
-            completed = False
-            try:
-                async with connection.transaction():
-                    await connection.execute(NAME_TRANSACTION % (attempt.job_id, attempt.run))
-                    connection.patience = math.inf
-                    try:
-                        yield connection
-                    finally:
-                        connection.patience = 3 * self._settings.database_timeout
-                    require_current(attempt)
-                    cursor = connection.cursor(row_factory=tuple_row)
-                    await cursor.execute(COMPLETE_IN_TRANSACTION, (self._node, attempt.job_id, attempt.run))
-                    _require_completed(await cursor.fetchone())
-                    completed = True
-            except psycopg.Error as error:
-                if not is_outage(error, connection):
-                    raise
-                if self._pool is not None and asyncio.get_running_loop() is self._loop:
-                    await self._pool.drain()
-                raise unreachable(self._settings.dsn, error) from error
-            attempt.committed = completed
+            while True:
+                require_current(attempt)
+                with suppress(DatabaseUnavailable):
+                    connection = await stack.enter_async_context(self._begin_async(attempt))
+                    break
+                await asyncio.sleep(_RETRY_EVERY)
+            with self._lend(connection, attempt):
+                yield connection
+            require_current(attempt)
+            cursor = await connection.execute(COMPLETE_IN_TRANSACTION, (self._node, attempt.job_id, attempt.run))
+            _require_completed(await cursor.fetchone())
+            completed = True
+        attempt.committed = completed
 
     async def close(self) -> None:
         if self._pool is not None:
             await self._pool.close(timeout=0.2)
 
-    def _borrow(self, stack: ExitStack, attempt: Attempt) -> Connection:
-        while True:
-            require_current(attempt)
-            with suppress(DatabaseUnavailable):
-                return stack.enter_context(self._database.connection())
-            time.sleep(0.25)
+    @contextmanager
+    def _lend(self, connection: Connection | AsyncConnection, attempt: Attempt) -> Iterator[None]:
+        """The handler's own queries may take as long as they like, until its attempt is stopped."""
+        connection.patience = math.inf
+        connection.abandoned = lambda: attempt.stop_code is not None
+        try:
+            yield
+        finally:
+            # A commit may run deferred triggers, or wait for a standby.
+            connection.patience = 3 * self._settings.database_timeout
+            connection.abandoned = None
+            connection.row_factory = tuple_row
 
-    async def _borrow_async(self, stack: AsyncExitStack, attempt: Attempt) -> AsyncConnection:
+    @contextmanager
+    def _begin(self, attempt: Attempt) -> Iterator[Connection]:
+        with self._database.connection() as connection, connection.transaction():
+            connection.execute(NAME_TRANSACTION % (attempt.job_id, attempt.run))
+            require_writable(connection)
+            yield connection
+
+    @asynccontextmanager
+    async def _begin_async(self, attempt: Attempt) -> AsyncIterator[AsyncConnection]:
         # A pool belongs to one event loop. A handler on a loop of its own gets a connection of its own.
-        if asyncio.get_running_loop() is not self._loop:
-            options = connection_options(self._settings.dsn, "tickwell")
-            return await stack.enter_async_context(await AsyncConnection.connect(**options))
+        pool = await self._open_pool() if asyncio.get_running_loop() is self._loop else None
+        connection = await self._connect(pool)
+        connection.patience = self._settings.database_timeout
+        try:
+            async with connection.transaction():
+                await connection.execute(NAME_TRANSACTION % (attempt.job_id, attempt.run))
+                require_writable(connection)
+                yield connection
+        except psycopg.Error as error:
+            if not is_outage(error, connection):
+                raise
+            await connection.close()
+            if pool is not None:
+                await pool.drain()
+            raise unreachable(self._settings.dsn, error) from error
+        finally:
+            await (connection.close() if pool is None else pool.putconn(connection))
+
+    async def _connect(self, pool: AsyncConnectionPool[AsyncConnection] | None) -> AsyncConnection:
+        try:
+            if pool is not None:
+                return await pool.getconn(timeout=2)
+            return await AsyncConnection.connect(**connection_options(self._settings.dsn, "tickwell"))
+        except psycopg.OperationalError as error:
+            raise unreachable(self._settings.dsn, error) from None
+
+    async def _open_pool(self) -> AsyncConnectionPool[AsyncConnection]:
         if self._pool is None:
             self._pool = AsyncConnectionPool(
                 connection_class=AsyncConnection,
@@ -123,12 +158,4 @@ class Transactions:
                 open=False,
             )
         await self._pool.open()
-        while True:
-            require_current(attempt)
-            with suppress(PoolTimeout):
-                connection = await self._pool.getconn(timeout=2)
-                if not was_hung_up(connection):
-                    stack.push_async_callback(self._pool.putconn, connection)
-                    return connection
-                await connection.close()
-                await self._pool.putconn(connection)
+        return self._pool

@@ -1,12 +1,11 @@
 """Opening connections that give up on a silent server, and saying why one failed."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import TransactionStatus
-from psycopg.pq.abc import PGconn
 
 from tickwell.errors import DatabaseUnavailable
 from tickwell.redaction import redact
@@ -23,15 +22,18 @@ _DEFAULTS = {
     "keepalives_idle": "10",
     "keepalives_interval": "5",
     "keepalives_count": "3",
+    # Keepalives are not sent while data awaits its acknowledgement, which Linux would retry for 15 minutes.
+    "tcp_user_timeout": "25000",
 }
 
 
-def _impatient(steps: Generator[Any, Any, T], pgconn: PGconn, patience: float) -> Generator[Any, Any, T]:
-    """Pass psycopg's I/O steps through, and hang up once a query has met `patience` seconds of silence.
+def _impatient(steps: Generator[Any, Any, T], connection: "Connection | AsyncConnection") -> Generator[Any, Any, T]:
+    """Pass psycopg's I/O steps through, and hang up on a silent query that is past its `patience` or `abandoned`.
 
     Silence is counted in empty waits and not by the clock, so a process that was frozen or busy does not
     throw away an answer that has arrived meanwhile.
     """
+    pgconn, patience = connection.pgconn, connection.patience
     silence = 0.0
     try:
         wanted = next(steps)
@@ -41,9 +43,9 @@ def _impatient(steps: Generator[Any, Any, T], pgconn: PGconn, patience: float) -
                 silence = 0
             elif pgconn.transaction_status == TransactionStatus.ACTIVE:
                 silence += _CHECK_EVERY
-                if silence >= patience:
+                if silence >= patience or (connection.abandoned and connection.abandoned()):
                     pgconn.finish()
-                    raise psycopg.OperationalError(f"the server did not answer within {patience:g} s")
+                    raise psycopg.OperationalError(f"the server did not answer within {min(silence, patience):g} s")
             wanted = steps.send(ready)
     except StopIteration as finished:
         result: T = finished.value
@@ -52,16 +54,18 @@ def _impatient(steps: Generator[Any, Any, T], pgconn: PGconn, patience: float) -
 
 class Connection(psycopg.Connection[Row]):
     patience = float("inf")
+    abandoned: Callable[[], bool] | None = None
 
     def wait(self, gen: Generator[Any, Any, T], interval: float = 0, *args: Any, **kwargs: Any) -> T:
-        return super().wait(_impatient(gen, self.pgconn, self.patience), _CHECK_EVERY, *args, **kwargs)
+        return super().wait(_impatient(gen, self), _CHECK_EVERY, *args, **kwargs)
 
 
 class AsyncConnection(psycopg.AsyncConnection[Row]):
     patience = float("inf")
+    abandoned: Callable[[], bool] | None = None
 
     async def wait(self, gen: Generator[Any, Any, T], interval: float = 0, *args: Any, **kwargs: Any) -> T:
-        return await super().wait(_impatient(gen, self.pgconn, self.patience), _CHECK_EVERY, *args, **kwargs)
+        return await super().wait(_impatient(gen, self), _CHECK_EVERY, *args, **kwargs)
 
 
 def connection_options(dsn: str, application_name: str) -> dict[str, Any]:
@@ -87,6 +91,16 @@ def connect(dsn: str, application_name: str = "tickwell", patience: float = floa
         raise unreachable(dsn, error) from None
     connection.patience = patience
     return connection
+
+
+def was_demoted(connection: Connection | AsyncConnection) -> bool:
+    """Whether the server has announced that it is read-only. Reads succeed there, so no error need ever tell."""
+    return connection.pgconn.parameter_status(b"default_transaction_read_only") == b"on"
+
+
+def require_writable(connection: Connection | AsyncConnection) -> None:
+    if was_demoted(connection):
+        raise psycopg.errors.ReadOnlySqlTransaction("the server is read-only")
 
 
 def is_outage(error: BaseException, connection: Connection | AsyncConnection) -> bool:

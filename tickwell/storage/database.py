@@ -15,20 +15,20 @@ from psycopg_pool import ConnectionPool, PoolClosed, PoolTimeout, TooManyRequest
 
 from tickwell.errors import DatabaseUnavailable
 from tickwell.storage.connection import (
-    AsyncConnection,
     Connection,
     Row,
     connect,
     connection_options,
     is_outage,
     unreachable,
+    was_demoted,
 )
 from tickwell.storage.schema import require_schema
 
 Parameters = Sequence[Any] | Mapping[str, Any] | None
 
 
-def was_hung_up(connection: Connection | AsyncConnection) -> bool:
+def _was_hung_up(connection: Connection) -> bool:
     """An idle connection has nothing to read unless the server has said goodbye. Costs no round trip."""
     poll = select.poll()
     poll.register(connection.fileno(), select.POLLIN)
@@ -64,6 +64,8 @@ class Database:
         self._lent.add(connection)
         try:
             yield connection
+            if not connection.closed and was_demoted(connection):
+                self._discard(pool)
         except psycopg.Error as error:
             if not is_outage(error, connection):
                 raise
@@ -113,7 +115,7 @@ class Database:
             pool = self._open()
             try:
                 connection = pool.getconn(timeout=min(2, self._wait))
-                if not was_hung_up(connection):
+                if not _was_hung_up(connection):
                     return pool, connection
                 self._discard(pool)
                 pool.putconn(connection)

@@ -1,12 +1,21 @@
 """The one connection of a node's loop. Any error drops it, and the next call opens another."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import psycopg
 
 from tickwell.settings import Settings
-from tickwell.storage.connection import AsyncConnection, Connection, Row, connect, connection_options, unreachable
+from tickwell.storage.connection import (
+    AsyncConnection,
+    Connection,
+    Row,
+    connect,
+    connection_options,
+    require_writable,
+    unreachable,
+)
 from tickwell.storage.schema import DESCRIBE_SERVER, READ_COMMITTED, is_pooled, needs_read_committed
 
 
@@ -15,8 +24,16 @@ def _application_name(purpose: str) -> str:
     return f"tickwell-node {purpose}"
 
 
+def _set_deadline(patience: float) -> str:
+    """Has the server give up just before we do. It would not notice us hang up, and might commit a claim much later."""
+    return f"set statement_timeout = {min(round(patience * 900), 2**31 - 1)}"
+
+
 class Session:
-    def __init__(self, settings: Settings, purpose: str) -> None:
+    """`patience` shortens the wait for a silent server, for a loop that has a lease to keep."""
+
+    def __init__(self, settings: Settings, purpose: str, *, patience: float = math.inf) -> None:
+        self._patience = min(patience, settings.database_timeout)
         self._settings = settings
         self._purpose = purpose
         self._connection: Connection | None = None
@@ -28,17 +45,20 @@ class Session:
 
     def open(self) -> Connection:
         if self._connection is None:
-            settings = self._settings
-            self._connection = connect(settings.dsn, _application_name(self._purpose), settings.database_timeout)
+            self._connection = connect(self._settings.dsn, _application_name(self._purpose), self._patience)
             (server,) = self.rows(DESCRIBE_SERVER)
             self.pooled = is_pooled(server, self._connection.info.backend_pid)
             if needs_read_committed(server, self.pooled):
                 self.rows(READ_COMMITTED)
+            if not self.pooled:
+                self.rows(_set_deadline(self._patience))
         return self._connection
 
     def rows(self, query: str, parameters: Sequence[Any] | None = None) -> list[Row]:
         try:
-            cursor = self.open().execute(query.encode(), parameters)
+            connection = self.open()
+            cursor = connection.execute(query.encode(), parameters)
+            require_writable(connection)
             return [] if cursor.rownumber is None else cursor.fetchall()
         except BaseException:
             self.close()
@@ -74,12 +94,15 @@ class AsyncSession:
             self.pooled = is_pooled(server, self._connection.info.backend_pid)
             if needs_read_committed(server, self.pooled):
                 await self.rows(READ_COMMITTED)
+            if not self.pooled:
+                await self.rows(_set_deadline(self._settings.database_timeout))
         return self._connection
 
     async def rows(self, query: str, parameters: Sequence[Any] | None = None) -> list[Row]:
         try:
             connection = await self.open()
             cursor = await connection.execute(query.encode(), parameters, binary=parameters is not None)
+            require_writable(connection)
             return [] if cursor.rownumber is None else await cursor.fetchall()
         except BaseException:
             await self.close()

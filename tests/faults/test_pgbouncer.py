@@ -1,0 +1,92 @@
+"""Through PgBouncer in transaction mode, the results are the same."""
+
+import pytest
+
+from tests.faults.pgbouncer import PgBouncer
+from tests.harness import Db, wait_until
+from tickwell.storage.schema import migrate, migrations
+
+# psycopg would prepare a query after five uses.
+USES = 12
+
+
+@pytest.fixture
+def pgbouncer(cluster, ledger):
+    pgbouncer = PgBouncer(cluster.folder, ledger.db.dsn)
+    cluster.env["DATABASE_URL"] = pgbouncer.dsn
+    yield pgbouncer
+    pgbouncer.kill()
+
+
+@pytest.mark.parametrize("wake_ups", ["polling", "redis"])
+def test_everything_works_and_no_session_state_is_left(
+    request, cluster, ledger, pgbouncer, enqueue_by_clients, monkeypatch, wake_ups
+):
+    # Where PgBouncer can track prepared statements, one of the two runs has it do so.
+    pgbouncer.start(prepared_statements=wake_ups == "redis")
+    if wake_ups == "redis":
+        monkeypatch.setenv("REDIS_URL", request.getfixturevalue("redis_server").url)
+    cluster.env |= {"TICKWELL_JOB_LEASE": "3", "TICKWELL_POLL_INTERVAL": "0.5"}
+    ledger.tick_every_second()
+    nodes = [cluster.scheduler(), cluster.scheduler(), cluster.worker("--concurrency", 4)]
+    ledger.wait_for_wake_ups(wake_ups)
+    wait_until(lambda: ledger.db.value("select count(*) from tickwell.nodes where pooled") == 3)
+
+    renewed = ledger.enqueue("note", until="go")
+    for _ in range(USES):
+        ledger.expect_one_effect(enqueue_by_clients())
+    leader = cluster.leader()
+    leader.kill()
+    cluster.leader(other_than=leader)
+    ledger.release("go")
+    ledger.expect_one_run(renewed)
+    ledger.expect_every_tick()
+
+    assert ledger.db.column("select distinct reason from tickwell.leader_changes order by 1") == ["expired", "first"]
+    assert [event for node in nodes for event in node.events("loop.failed")] == []
+    assert ledger.db.column("select error from tickwell.failed_attempts") == []
+    for node in nodes:
+        node.terminate()
+        node.wait()
+    state = """
+        select pg_backend_pid(), (select count(*) from pg_prepared_statements),
+            (select count(*) from pg_listening_channels()),
+            (select count(*) from pg_locks where locktype = 'advisory' and pid = pg_backend_pid())
+    """
+    with Db(pgbouncer.dsn) as pooled:
+        sessions = {pooled.row(state) for _ in range(USES)}
+    assert len(sessions) > 1
+    assert {session[1:] for session in sessions} == {(0, 0, 0)}
+
+
+def test_migrations_apply_through_it(tmp_path, empty_dsn):
+    pgbouncer = PgBouncer(tmp_path, empty_dsn)
+    try:
+        pgbouncer.start()
+        assert len(migrate(pgbouncer.dsn)) == len(migrations())
+        assert migrate(pgbouncer.dsn) == []
+    finally:
+        pgbouncer.kill()
+
+
+def test_work_resumes_after_it_or_the_server_behind_it_is_killed(
+    own_postgres, cluster, ledger, pgbouncer, enqueue_by_clients
+):
+    pgbouncer.start()
+    ledger.tick_every_second()
+    cluster.scheduler(), cluster.worker()
+    ids = enqueue_by_clients()
+
+    for victim in (pgbouncer, own_postgres):
+        gate = type(victim).__name__
+        ids += ledger.enqueue_writers(until=gate)
+        ledger.wait_for_start(ids)
+        victim.kill()
+        ledger.db.close()
+        victim.start()
+        ledger.release(gate)
+        ledger.expect_one_effect(ids)
+        ids += enqueue_by_clients()
+
+    ledger.expect_one_effect(ids)
+    ledger.expect_every_tick()

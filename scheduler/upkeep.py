@@ -5,6 +5,7 @@ from collections.abc import Callable
 from tickwell.logs import log
 from tickwell.scheduler.lease import Lease
 from tickwell.scheduler.planning import ticks_in
+from tickwell.scheduler.statistics import count_endings
 from tickwell.settings import Settings
 from tickwell.storage import leadership
 from tickwell.storage.leadership import Term
@@ -46,7 +47,12 @@ def record_unexpanded_spans(session: Session, term: Term, settings: Settings) ->
     return len(spans) == 100
 
 
-CHORES: list[Chore] = [judge_ticks, record_unexpanded_spans, bury_unhandled_jobs, prune]
+def count_and_prune(session: Session, term: Term, settings: Settings) -> bool:
+    """Pruning waits until counting has caught up, so no row goes uncounted."""
+    return count_endings(session, term, settings) or prune(session, term, settings)
+
+
+CHORES: list[Chore] = [judge_ticks, record_unexpanded_spans, bury_unhandled_jobs, count_and_prune]
 
 
 class Upkeep:

@@ -1,6 +1,5 @@
 """The command line, as a person or a script uses it."""
 
-import json
 import subprocess
 import sys
 from urllib.parse import urlsplit
@@ -8,22 +7,6 @@ from urllib.parse import urlsplit
 import pytest
 
 from tests.harness import free_port, wait_until
-from tickwell import cli
-
-
-@pytest.fixture
-def tickwell(dsn, monkeypatch, capsys):
-    """Runs a command in this process, which is many times quicker, and returns its status and output."""
-    monkeypatch.setenv("DATABASE_URL", dsn)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["tickwell", *map(str, arguments)])
-        with pytest.raises(SystemExit) as exit:
-            cli.main()
-        out, err = capsys.readouterr()
-        return exit.value.code, json.loads(out) if "--json" in arguments and not err else out + err
-
-    return run
 
 
 def test_enqueue_then_find_show_cancel_and_retry(tickwell):

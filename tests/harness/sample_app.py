@@ -17,7 +17,14 @@ at_once = Retry.fixed(0)
 
 def note(job, event="ran", **more):
     tick = job.scheduled_for and job.scheduled_for.timestamp()
-    line = {"event": event, "id": job.id, "type": job.job_type, "attempt": job.attempt, "tick": tick}
+    line = {
+        "event": event,
+        "id": job.id,
+        "type": job.job_type,
+        "attempt": job.attempt,
+        "schedule": job.schedule,
+        "tick": tick,
+    }
     with open("ledger.jsonl", "a") as ledger:
         ledger.write(json.dumps(line | {"pid": os.getpid(), "at": time.time(), **more}) + "\n")
 

@@ -20,7 +20,6 @@ from tickwell.storage.connection import (
     Row,
     connection_options,
     is_outage,
-    require_writable,
     unreachable,
 )
 from tickwell.storage.database import Database
@@ -36,6 +35,15 @@ def require_current(attempt: Attempt) -> None:
 def _require_unused(attempt: Attempt) -> None:
     if attempt.committed:
         raise RuntimeError("job.transaction() completes the job, so an attempt can commit only one.")
+
+
+def _first_statement(attempt: Attempt) -> bytes:
+    return b"show transaction_read_only; " + NAME_TRANSACTION % (attempt.job_id, attempt.run)
+
+
+def _require_writable(answer: Row | None) -> None:
+    if answer == ("on",):
+        raise psycopg.errors.ReadOnlySqlTransaction("the server is read-only")
 
 
 def _require_completed(answer: Row | None) -> None:
@@ -113,8 +121,7 @@ class Transactions:
     @contextmanager
     def _begin(self, attempt: Attempt) -> Iterator[Connection]:
         with self._database.connection() as connection, connection.transaction():
-            connection.execute(NAME_TRANSACTION % (attempt.job_id, attempt.run))
-            require_writable(connection)
+            _require_writable(connection.execute(_first_statement(attempt)).fetchone())
             yield connection
 
     @asynccontextmanager
@@ -125,8 +132,8 @@ class Transactions:
         connection.patience = self._settings.database_timeout
         try:
             async with connection.transaction():
-                await connection.execute(NAME_TRANSACTION % (attempt.job_id, attempt.run))
-                require_writable(connection)
+                cursor = await connection.execute(_first_statement(attempt))
+                _require_writable(await cursor.fetchone())
                 yield connection
         except psycopg.Error as error:
             if not is_outage(error, connection):

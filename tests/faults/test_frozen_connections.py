@@ -97,3 +97,16 @@ def test_jobs_are_not_stuck_behind_a_worker_frozen_while_a_large_claim_is_sent(c
     victim.wait_for_event("loop.recovered", loop="claims")
     assert {run.pid for run in ledger.runs()} == {peer.pid}
     ledger.expect_one_run(ids)
+
+
+def test_a_half_open_heartbeat_is_replaced_before_the_lease_runs_out(cluster, ledger, proxy):
+    cluster.env["TICKWELL_JOB_LEASE"] = "5"
+    ids = ledger.enqueue("note", until="go")
+    worker = cluster.worker()
+    ledger.wait_for_start(ids)
+    cluster.worker(env={"DATABASE_URL": ledger.db.dsn}).wait_for_event("worker.started")
+    proxy.freeze("heartbeat")
+
+    worker.wait_for_event("loop.recovered", loop="heartbeat")
+    ledger.release("go")
+    ledger.expect_one_run(ids)

@@ -4,6 +4,7 @@ import pytest
 
 from tests.faults.pgbouncer import PgBouncer
 from tests.harness import Db, wait_until
+from tickwell import Client, DatabaseUnavailable
 from tickwell.storage.schema import migrate, migrations
 
 # psycopg would prepare a query after five uses.
@@ -90,3 +91,38 @@ def test_work_resumes_after_it_or_the_server_behind_it_is_killed(
 
     ledger.expect_one_effect(ids)
     ledger.expect_every_tick()
+
+
+def test_an_idle_worker_notices_that_the_server_behind_it_is_read_only(own_postgres, cluster, ledger, pgbouncer):
+    pgbouncer.start()
+    worker = cluster.worker()
+    ledger.expect_one_run(ledger.enqueue("note"))
+
+    ledger.db.execute("alter system set default_transaction_read_only = on")
+    ledger.db.execute("select pg_reload_conf()")
+    wait_until(lambda: any("read-only" in event["error"] for event in worker.events("loop.failed", loop="claims")))
+    ledger.db.execute("alter system reset default_transaction_read_only")
+    ledger.db.execute("select pg_reload_conf()")
+    wait_until(lambda: ledger.db.value("show transaction_read_only") == "off")
+
+    ledger.expect_one_run(ledger.enqueue("note"))
+
+
+def test_a_standby_behind_it_is_used_once_promoted(own_postgres, start_postgres, cluster, ledger, enqueue_by_clients):
+    standby = start_postgres(standby_of=own_postgres)
+    pgbouncer = PgBouncer(cluster.folder, standby.dsn)
+    cluster.env["DATABASE_URL"] = pgbouncer.dsn
+    try:
+        pgbouncer.start()
+        # From now on it greets every client with what the server said first: that it is a standby.
+        with Client(pgbouncer.dsn) as client, pytest.raises(DatabaseUnavailable, match="read-only"):
+            client.enqueue("note")
+        ledger.db.close()
+        ledger.db.dsn = standby.dsn
+        ledger.db.execute("select pg_promote()")
+
+        ids = enqueue_by_clients()
+        cluster.worker()
+        ledger.expect_one_effect(ids)
+    finally:
+        pgbouncer.kill()

@@ -1,11 +1,13 @@
 """Opening connections that give up on a silent server, and saying why one failed."""
 
+import os
 from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import TransactionStatus
+from psycopg.pq.abc import PGconn
 
 from tickwell.errors import DatabaseUnavailable
 from tickwell.redaction import redact
@@ -18,7 +20,6 @@ _CHECK_EVERY = 0.5
 # The connection string overrides each of these.
 _DEFAULTS = {
     "connect_timeout": "5",
-    "target_session_attrs": "read-write",
     "keepalives_idle": "10",
     "keepalives_interval": "5",
     "keepalives_count": "3",
@@ -52,9 +53,17 @@ def _impatient(steps: Generator[Any, Any, T], connection: "Connection | AsyncCon
         return result
 
 
+def _says_read_only(pgconn: PGconn) -> bool:
+    return pgconn.parameter_status(b"default_transaction_read_only") == b"on"
+
+
 class Connection(psycopg.Connection[Row]):
     patience = float("inf")
     abandoned: Callable[[], bool] | None = None
+
+    def __init__(self, pgconn: PGconn, *args: Any, **kwargs: Any) -> None:
+        super().__init__(pgconn, *args, **kwargs)
+        self.began_read_only = _says_read_only(pgconn)
 
     def wait(self, gen: Generator[Any, Any, T], interval: float = 0, *args: Any, **kwargs: Any) -> T:
         return super().wait(_impatient(gen, self), _CHECK_EVERY, *args, **kwargs)
@@ -63,6 +72,10 @@ class Connection(psycopg.Connection[Row]):
 class AsyncConnection(psycopg.AsyncConnection[Row]):
     patience = float("inf")
     abandoned: Callable[[], bool] | None = None
+
+    def __init__(self, pgconn: PGconn, *args: Any, **kwargs: Any) -> None:
+        super().__init__(pgconn, *args, **kwargs)
+        self.began_read_only = _says_read_only(pgconn)
 
     async def wait(self, gen: Generator[Any, Any, T], interval: float = 0, *args: Any, **kwargs: Any) -> T:
         return await super().wait(_impatient(gen, self), _CHECK_EVERY, *args, **kwargs)
@@ -74,9 +87,13 @@ def connection_options(dsn: str, application_name: str) -> dict[str, Any]:
     Nothing is prepared, since that is session state that a pooler loses. The hot queries are PL/pgSQL
     functions, whose plans the server caches anyway.
     """
+    given = conninfo_to_dict(dsn)
+    # Only where there is a choice: PgBouncer goes on greeting clients as a standby after its server is promoted.
+    several = "," in str(given.get("host") or given.get("hostaddr") or os.environ.get("PGHOST"))
     return {
         **_DEFAULTS,
-        **conninfo_to_dict(dsn),
+        **({"target_session_attrs": "read-write"} if several else {}),
+        **given,
         "application_name": application_name,
         "client_encoding": "utf8",
         "autocommit": True,
@@ -94,13 +111,8 @@ def connect(dsn: str, application_name: str = "tickwell", patience: float = floa
 
 
 def was_demoted(connection: Connection | AsyncConnection) -> bool:
-    """Whether the server has announced that it is read-only. Reads succeed there, so no error need ever tell."""
-    return connection.pgconn.parameter_status(b"default_transaction_read_only") == b"on"
-
-
-def require_writable(connection: Connection | AsyncConnection) -> None:
-    if was_demoted(connection):
-        raise psycopg.errors.ReadOnlySqlTransaction("the server is read-only")
+    """Whether the server has turned read-only since we connected. Reads succeed there, so no error need tell."""
+    return not connection.began_read_only and _says_read_only(connection.pgconn)
 
 
 def is_outage(error: BaseException, connection: Connection | AsyncConnection) -> bool:

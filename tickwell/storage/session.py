@@ -13,8 +13,8 @@ from tickwell.storage.connection import (
     Row,
     connect,
     connection_options,
-    require_writable,
     unreachable,
+    was_demoted,
 )
 from tickwell.storage.schema import DESCRIBE_SERVER, READ_COMMITTED, is_pooled, needs_read_committed
 
@@ -27,6 +27,11 @@ def _application_name(purpose: str) -> str:
 def _set_deadline(patience: float) -> str:
     """Has the server give up just before we do. It would not notice us hang up, and might commit a claim much later."""
     return f"set statement_timeout = {min(round(patience * 900), 2**31 - 1)}"
+
+
+def _refuse_demoted(connection: Connection | AsyncConnection) -> None:
+    if was_demoted(connection):
+        raise psycopg.errors.ReadOnlySqlTransaction("the server has become read-only")
 
 
 class Session:
@@ -58,7 +63,7 @@ class Session:
         try:
             connection = self.open()
             cursor = connection.execute(query.encode(), parameters)
-            require_writable(connection)
+            _refuse_demoted(connection)
             return [] if cursor.rownumber is None else cursor.fetchall()
         except BaseException:
             self.close()
@@ -102,7 +107,7 @@ class AsyncSession:
         try:
             connection = await self.open()
             cursor = await connection.execute(query.encode(), parameters, binary=parameters is not None)
-            require_writable(connection)
+            _refuse_demoted(connection)
             return [] if cursor.rownumber is None else await cursor.fetchall()
         except BaseException:
             await self.close()

@@ -86,10 +86,10 @@ def import_file(
     else:
         imported = read_crontab(file, text, system=system, timezone=timezone, prefix=prefix)
     definitions = imported.definitions
-    changes = []
+    changes: Sequence[ScheduleChange] = []
     if not dry_run:
         store = open_client().schedules
-        changes += store.apply([_tuning_of(store, each["name"]) | each for each in definitions])
+        changes = store.apply([_tuning_of(store, each["name"]) | each for each in definitions])
 
     for note in imported.notes:
         print(defuse(note), file=sys.stderr)

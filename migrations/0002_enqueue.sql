@@ -1,5 +1,5 @@
 -- Enqueueing. `tickwell.enqueue` and `tickwell.tick` are public; the Python client checks its input
--- itself, so that a refusal cannot abort the caller's transaction, and then calls `add_job` or `add_jobs`.
+-- itself, so that a refusal cannot abort the caller's transaction, and then calls one of the `add_` functions.
 
 -- The hint is a queue's name, or empty for all. PostgreSQL folds equal hints of one transaction.
 create function tickwell.wake_workers(queue text default '') returns void
@@ -97,27 +97,38 @@ begin
     end loop;
 end $$;
 
+-- Jobs with no key that differ only in their payloads. Returns their ids, in order.
+create function tickwell.add_alike_jobs(options jsonb, payloads jsonb, commits_at_once boolean) returns bigint[]
+language plpgsql as $$
+declare
+    job tickwell.new_job := jsonb_populate_record(null::tickwell.new_job, options);
+    due timestamptz := coalesce(job.run_at, statement_timestamp() + make_interval(secs => coalesce(job.delay, 0)));
+    -- Typed here, so that each is checked once and not for every row.
+    type_name tickwell.label := job.job_type;
+    queue_name tickwell.label := coalesce(job.queue, 'default');
+    rank tickwell.priority := coalesce(job.priority, 'normal');
+    owner tickwell.label := job.org;
+    ids bigint[];
+begin
+    with added as (
+        insert into tickwell.job_queue (job_type, payload, run_at, priority, queue, org, max_attempts, traceparent)
+        select type_name, value, due, rank, queue_name, owner, job.max_attempts, job.traceparent
+        from jsonb_array_elements(payloads)
+        returning id
+    )
+    select array_agg(id) into ids from added;
+    perform tickwell.hint_new_job(queue_name, commits_at_once);
+    return ids;
+end $$;
+
 -- Returns a row for each job, in the order given.
-create function tickwell.add_jobs(jobs jsonb, queues text[], has_keys boolean, commits_at_once boolean)
+create function tickwell.add_jobs(jobs jsonb, queues text[], commits_at_once boolean)
 returns table (job_id bigint, created boolean)
 language plpgsql as $$
 declare
     ids bigint[];
     holders bigint[];
 begin
-    perform tickwell.hint_new_job(queue, commits_at_once) from unnest(queues) as queue;
-
-    if not has_keys then
-        return query
-        insert into tickwell.job_queue (job_type, payload, run_at, priority, queue, org, max_attempts, traceparent)
-        select job.job_type, coalesce(job.payload, '{}'),
-               coalesce(job.run_at, statement_timestamp() + make_interval(secs => coalesce(job.delay, 0))),
-               coalesce(job.priority, 'normal'), coalesce(job.queue, 'default'), job.org, job.max_attempts, job.traceparent
-        from jsonb_populate_recordset(null::tickwell.new_job, jobs) as job
-        returning id, true;
-        return;
-    end if;
-
     -- Ids follow the order given, but keys are taken in sorted order, so that batches cannot deadlock.
     ids := array(select nextval('tickwell.job_queue_id_seq') from generate_series(1, jsonb_array_length(jobs)));
     loop
@@ -150,6 +161,7 @@ begin
         exception when no_data_found then
         end;
     end loop;
+    perform tickwell.hint_new_job(queue, commits_at_once) from unnest(queues) as queue;
     return query select holder, holder = wanted from unnest(holders, ids) as job (holder, wanted);
 end $$;
 

@@ -48,6 +48,7 @@ class App:
     @overload
     def job(
         self,
+        /,
         *,
         name: str | None = None,
         queue: str = "default",

@@ -65,8 +65,8 @@ class Enqueued(NamedTuple):
     created: bool
 
 
-def encode_job(job: NewJob, job_types: Mapping[str, "JobType[Any]"], traceparent: str | None) -> tuple[str, str]:
-    """Check a job, and return it as the JSON of a `tickwell.new_job`, with the name of its queue."""
+def encode_job(job: NewJob, job_types: Mapping[str, "JobType[Any]"], traceparent: str | None) -> tuple[str, str, str]:
+    """Check a job. Returns its options as members of a JSON `tickwell.new_job`, its payload, and its queue."""
     try:
         fields = _job_type_field(
             job.job_type if isinstance(job.job_type, str) else check_text("job_type", job.job_type)
@@ -95,7 +95,7 @@ def encode_job(job: NewJob, job_types: Mapping[str, "JobType[Any]"], traceparent
             fields += f',"traceparent":{quote(traceparent)}'
     except InputError as error:
         raise EnqueueError(str(error), code=error.code) from None
-    return f'{{{fields},"payload":{payload}}}', queue or "default"
+    return fields, payload, queue or "default"
 
 
 @lru_cache(maxsize=1024)

@@ -29,6 +29,7 @@ class Dispatcher:
         node: str,
         job_types: Mapping[str, JobType[Any]],
         queues: list[str] | None,
+        concurrency: int,
         held: set[Attempt],
         free_slots: Callable[[], int],
         poll_interval: Callable[[], float],
@@ -40,6 +41,8 @@ class Dispatcher:
         self._lease = settings.job_lease
         self._node = node
         self._queues = queues
+        # A large worker claims in halves, so that one half runs here while the server finds the other.
+        self._largest_claim = min(max(concurrency // 2, 100), 1000)
         self._held = held
         self._free_slots = free_slots
         self._poll_interval = poll_interval
@@ -55,6 +58,7 @@ class Dispatcher:
         self._second_looks: list[float] = []
         self._wants_slots = False
         self._reply_lost = False
+        self._release_unseen_until = 0.0
         self._stopping = False
 
     def wake(self) -> None:
@@ -87,6 +91,8 @@ class Dispatcher:
                     await asyncio.sleep(self.pulse.fail(error))
                     continue
                 self.pulse.succeed()
+                if pause == 0:
+                    continue
                 # Timers round to the millisecond, and one that fires early costs a claim for nothing.
                 timer = loop.call_later(math.ceil(pause * 1000) / 1000, self._woken.set)
                 await self._woken.wait()
@@ -97,15 +103,20 @@ class Dispatcher:
     async def _claim(self) -> float:
         await self._session.open()
         if self._reply_lost:
+            # That claim may still be on its way, so keep looking for what it took.
+            self._release_unseen_until = time.monotonic() + self._lease
+        if time.monotonic() < self._release_unseen_until:
             await release_unseen_jobs(self._session, self._node, list(self._held))
 
-        slots = self._free_slots()
+        slots = min(self._free_slots(), self._largest_claim)
         self._reply_lost, self._wants_slots = True, False
         claimed, wait = await claim_jobs(self._session, self._node, self._lease, self._job_types, self._queues, slots)
         self._reply_lost = False
         self._start_all(claimed)
 
         pause = min(self._poll_interval(), math.inf if wait is None else max(wait, 0))
+        if time.monotonic() < self._release_unseen_until:
+            pause = min(pause, self._lease / 3)
         if len(claimed) == slots:
             self._wants_slots = True
             return 0 if self._free_slots() else min(pause, _POLL_WHEN_FULL)

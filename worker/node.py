@@ -62,6 +62,7 @@ class Worker:
             node,
             job_types,
             queues,
+            concurrency,
             self._held,
             self._free_slots,
             lambda: self._wake_ups.poll_interval,

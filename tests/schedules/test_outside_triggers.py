@@ -1,6 +1,6 @@
 """Set-ups with no long-running node."""
 
-from tests.harness import Db, needs_program, wait_until
+from tests.harness import Db, needs_program
 from tickwell.storage.schema import migrate
 
 
@@ -21,7 +21,7 @@ def test_once_leaves_a_live_leader_alone(db, cluster):
     assert db.row("select node_id, resigned from tickwell.scheduler_leader") == ("leader", False)
 
 
-def test_pg_cron_wakes_the_cluster(start_postgres, cluster, ledger, let_pass):
+def test_pg_cron_wakes_the_cluster(start_postgres, cluster, ledger):
     needs_program("/usr/share/postgresql/15/extension/pg_cron.control")
     settings = {
         "shared_preload_libraries": "pg_cron",
@@ -30,18 +30,13 @@ def test_pg_cron_wakes_the_cluster(start_postgres, cluster, ledger, let_pass):
     }
     server = start_postgres(binaries="/usr/lib/postgresql/15/bin", **settings)
     migrate(server.dsn)
-    worker = cluster.worker(env={"DATABASE_URL": server.dsn, "TICKWELL_POLL_INTERVAL": 30})
-    worker.wait_for_event("wake_ups.changed", channel="listen")
-    let_pass(1)
-
     with Db(server.dsn) as db:
-        # Put in without a hint, so that nothing but the tick or a distant poll can find it.
-        db.execute("insert into tickwell.job_queue (job_type) values ('record')")
-        db.execute("listen tickwell_schedules; create extension pg_cron")
-        db.execute("select cron.schedule('wake', '* * * * *', 'select tickwell.tick()')")
-        # This pg_cron knows no seconds, but runs a @reboot job as soon as it is restarted.
-        db.execute("select cron.schedule('wake now', '@reboot', 'select tickwell.tick()')")
-        db.execute("select pg_terminate_backend(pid) from pg_stat_activity where backend_type = 'pg_cron launcher'")
-        assert [hint.channel for hint in db.connection.notifies(timeout=70, stop_after=1)] == ["tickwell_schedules"]
+        db.execute("create extension pg_cron; listen tickwell_jobs; listen tickwell_schedules")
+        # The job goes in without a hint of its own, so what is heard comes from the tick.
+        command = "insert into tickwell.job_queue (job_type) values ('record'); select tickwell.tick()"
+        db.execute("select cron.schedule('* * * * *', %s)", (command,))
+        cluster.worker(env={"DATABASE_URL": server.dsn, "TICKWELL_POLL_INTERVAL": 30})
+
+        heard = {hint.channel for hint in db.connection.notifies(timeout=80, stop_after=2)}
+        assert heard == {"tickwell_jobs", "tickwell_schedules"}
         ledger.wait_for("ran")
-        wait_until(lambda: db.value("select count(*) from cron.job_run_details where status = 'succeeded'"))

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from cron_descriptor import ExpressionDescriptor, Options
+from cron_descriptor import ExpressionDescriptor, Options  # type: ignore[import-untyped]
 
 from tickwell.cron.expression import Expression
 
@@ -32,7 +32,7 @@ def describe(expression: Expression) -> str:
         options = Options()
         options.use_24hour_time_format, options.locale_code = True, "en_US"
         fields = " ".join([second, minute, hour, day, month, weekday]).removeprefix("0 ").upper()
-        return ExpressionDescriptor(fields, options).get_description()
+        return str(ExpressionDescriptor(fields, options).get_description())
 
     # It also reads two day fields as "and", and cannot word L in a list.
     numbers = ",".join(item for item in day.split(",") if item != "l")

@@ -70,7 +70,8 @@ def _survey(text: str) -> list[int]:
             start, values_before = open_collections.pop()
             sizes[start.anchor] = values - values_before
         if len(open_collections) > _DEEPEST or aliased > _MOST_ALIASED_VALUES:
-            raise yaml.MarkedYAMLError(problem="this nests too deeply", problem_mark=event.start_mark)
+            mark: Any = event.start_mark
+            raise yaml.MarkedYAMLError(problem="this nests too deeply", problem_mark=mark)
     return lines
 
 

@@ -1,6 +1,6 @@
 """The statement that adds jobs, for either kind of connection."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tickwell.errors import EnqueueError
@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 _MAX_BATCH_CHARACTERS = 32 * 1024 * 1024
 
 _ADD_JOB = "select * from tickwell.add_job(jsonb_populate_record(null::tickwell.new_job, %s), %s)"
-_ADD_JOBS = "select * from tickwell.add_jobs(%s, %s::text[], %s, %s)"
+_ADD_ALIKE_JOBS = "select unnest(tickwell.add_alike_jobs(%s, %s, %s)), true"
+_ADD_JOBS = "select * from tickwell.add_jobs(%s, %s::text[], %s)"
 
 
 class Statement(NamedTuple):
@@ -28,24 +29,32 @@ def enqueue_statement(
 ) -> Statement:
     """Check every job first, so that a refusal sends nothing. Returns a row `(id, created)` for each job."""
     traceparent = current_traceparent()
-    encoded: list[str] = []
-    queues: set[str] = set()
+    encoded: list[tuple[str, str, str]] = []
     for job in jobs:
         try:
             if not isinstance(job, NewJob):
                 raise EnqueueError(f"Expected a NewJob, not a {type(job).__name__}.")
-            text, queue = encode_job(job, job_types, traceparent)
+            encoded.append(encode_job(job, job_types, traceparent))
         except EnqueueError as error:
             if len(jobs) > 1:
                 error.args = (f"Job {len(encoded) + 1} of {len(jobs)}: {error}",)
             raise
-        encoded.append(text)
-        queues.add(queue)
 
+    options, payloads, queue_of_each = zip(*encoded, strict=True)
+    queues = list(set(queue_of_each))
     if len(jobs) == 1:
-        return Statement(_ADD_JOB, (encoded[0], commits_at_once), list(queues))
-    batch = f"[{','.join(encoded)}]"
-    if len(batch) > _MAX_BATCH_CHARACTERS:
+        return Statement(_ADD_JOB, (_as_object(options[0], payloads[0]), commits_at_once), queues)
+    if jobs[0].idempotency_key is None and len(set(options)) == 1:
+        return Statement(_ADD_ALIKE_JOBS, (f"{{{options[0]}}}", _as_array(payloads), commits_at_once), queues)
+    return Statement(_ADD_JOBS, (_as_array(map(_as_object, options, payloads)), queues, commits_at_once), queues)
+
+
+def _as_object(options: str, payload: str) -> str:
+    return f'{{{options},"payload":{payload}}}'
+
+
+def _as_array(items: Iterable[str]) -> str:
+    array = f"[{','.join(items)}]"
+    if len(array) > _MAX_BATCH_CHARACTERS:
         raise EnqueueError("The batch is over 32 MB. Enqueue it in parts.", code="PAYLOAD_TOO_LARGE")
-    has_keys = any(job.idempotency_key is not None for job in jobs)
-    return Statement(_ADD_JOBS, (batch, list(queues), has_keys, commits_at_once), list(queues))
+    return array

@@ -18,7 +18,9 @@ create table tickwell.outcome_minutes (
     skipped       bigint not null,
     ticks         bigint not null,
     lateness_sum  float8 not null,
-    lateness_max  float8
+    lateness_max  float8,
+    -- The skipped ticks that nobody was there to run.
+    missed        bigint not null default 0
 ) with (fillfactor = 70);
 
 create table tickwell.failure_minutes (
@@ -111,13 +113,14 @@ begin
                coalesce(sum(n) filter (where outcome = 'failed'), 0), coalesce(sum(n) filter (where outcome = 'dead'), 0),
                coalesce(sum(n) filter (where outcome = 'cancelled'), 0),
                coalesce(sum(n) filter (where outcome = 'skipped'), 0), coalesce(sum(n) filter (where is_tick), 0),
-               coalesce(sum(wait_sum) filter (where is_tick), 0), max(wait_max) filter (where is_tick)
+               coalesce(sum(wait_sum) filter (where is_tick), 0), max(wait_max) filter (where is_tick),
+               coalesce(sum(n) filter (where outcome = 'skipped' and error_code = 'MISSED'), 0)
         from grouped group by minute
         on conflict (minute) do update
         set done = known.done + excluded.done, failed = known.failed + excluded.failed, dead = known.dead + excluded.dead,
             cancelled = known.cancelled + excluded.cancelled, skipped = known.skipped + excluded.skipped,
             ticks = known.ticks + excluded.ticks, lateness_sum = known.lateness_sum + excluded.lateness_sum,
-            lateness_max = greatest(known.lateness_max, excluded.lateness_max)
+            lateness_max = greatest(known.lateness_max, excluded.lateness_max), missed = known.missed + excluded.missed
     ),
     failures as (
         -- A job that found no handler died without an attempt.

@@ -1,0 +1,60 @@
+"""`tickwell web`."""
+
+import signal
+import socket
+import sys
+
+from tickwell.checks import check_count
+from tickwell.errors import InputError
+from tickwell.logs import configure_logging, log
+from tickwell.settings import load_settings
+from tickwell.storage.nodes import new_node_id
+
+
+def web(*, port: int = 8000, host: str = "127.0.0.1", app: str | None = None) -> None:
+    """Serve the dashboard and the HTTP API.
+
+    Parameters
+    ----------
+    port
+        The port to listen on.
+    host
+        The address to listen on. 0.0.0.0 is every interface.
+    app
+        Your handlers, as module:attribute. Payloads are then checked at enqueue, and the backstop runs jobs.
+    """
+    import uvicorn
+
+    from tickwell.alerts import watch_for_incidents
+    from tickwell.app_loader import load_app
+    from tickwell.web.app import create_app
+
+    settings = load_settings()
+    configure_logging(settings, new_node_id(settings))
+    application = create_app(settings, None if app is None else load_app(app))
+    watch_for_incidents(settings)
+    listener = _listen(host, check_count("--port", port, 65535))
+    if settings.api_token is None and settings.read_token is None:
+        log.warning("web.closed", reason="TICKWELL_API_TOKEN is not set, so the API and the dashboard let nobody in")
+    log.info("web.started", url=f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}")
+
+    # Once it has drained, uvicorn raises the signal again.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
+    config = uvicorn.Config(
+        application,
+        log_config=None,
+        log_level="warning",
+        access_log=False,
+        server_header=False,
+        ws="none",
+        timeout_graceful_shutdown=int(settings.shutdown_grace),
+    )
+    uvicorn.Server(config).run([listener])
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise InputError(f"Cannot listen on {host}:{port}: {error.strerror}. Change --port or --host.") from None

@@ -1,0 +1,58 @@
+"""The conditions that raise an alert, and the rows that let all nodes announce each one once."""
+
+# Yields a summary for each alert whose condition holds. Takes the seconds for which the leader's lease, and
+# then a job's, may have been expired.
+_FIRING = """
+    with recent as (
+        select sum(done) as done, sum(failed) as failed, sum(dead) as dead, sum(missed) as missed
+        from tickwell.outcome_minutes where minute > now() - interval '15 minutes'
+    )
+    select 'TickwellNoLeader', 'No scheduler leads. Ticks stop once the look-ahead runs out.'
+    where not exists (
+        select from tickwell.scheduler_leader where expires_at > now() - make_interval(secs => %s)
+    )
+    union all
+    select 'TickwellDeadJobsGrowing', format('Jobs that died in the last 15 minutes: %%s.', dead)
+    from recent where dead > 0
+    union all
+    select 'TickwellHighRetryRate', format('%%s of %%s attempts failed in the last 15 minutes.', failed, failed + done)
+    from recent where failed >= 10 and failed > (failed + done) * 0.25
+    union all
+    select 'TickwellMissedTicks', format('Ticks missed in the last 15 minutes: %%s.', missed)
+    from recent where missed > 0
+    union all
+    select 'TickwellStuckJobs', format('Running jobs whose worker is gone, and that none has reclaimed: %%s.', count(*))
+    from tickwell.job_queue
+    where status = 'running' and locked_until < now() - make_interval(secs => %s) having count(*) > 0
+    union all (
+        select 'TickwellLatencySpike', format(
+            'Jobs of the type %%s have been due in the queue %%s for %%s minutes.',
+            job_type, queue, floor(date_part('epoch', now() - run_at) / 60)
+        )
+        from tickwell.lanes(tickwell.waiting_job_types()) as lane
+        where run_at < now() - interval '5 minutes'
+            and not exists (select from tickwell.paused_queues as p where p.queue = lane.queue collate "C")
+        order by run_at limit 1
+    )
+"""
+
+NOTE = f"""
+    insert into tickwell.incidents (alert, summary, opened_at, seen_at)
+    select alert, summary, now(), now() from ({_FIRING}) as firing (alert, summary) order by alert
+    on conflict (alert) do update set summary = excluded.summary, seen_at = excluded.seen_at
+"""
+
+# An incident has news if it was never announced, or if its condition has not held for `quiet`.
+CLAIM_NEWS = """
+    update tickwell.incidents set sending_until = now() + interval '1 minute'
+    where alert = (
+        select alert from tickwell.incidents
+        where sending_until < now() and (not announced or seen_at < now() - make_interval(secs => %s))
+        order by opened_at limit 1 for update skip locked
+    )
+    returning alert, summary, announced
+"""
+
+ANNOUNCED = "update tickwell.incidents set announced = true, sending_until = '-infinity' where alert = %s"
+RESOLVED = "delete from tickwell.incidents where alert = %s"
+NOT_SENT = "update tickwell.incidents set sending_until = now() + make_interval(secs => %s) where alert = %s"

@@ -1,0 +1,58 @@
+"""What /metrics reads. No statement's cost grows with the number of jobs."""
+
+# Every lane is counted to 100, and the lanes that are longer share the budget.
+DUE = """
+    with lane as materialized (
+        select *, (
+            select count(*) from (
+                select from tickwell.job_queue as j where {in_lane} order by j.run_at limit 100
+            ) as head
+        ) as due
+        from tickwell.lanes(tickwell.waiting_job_types()) as lane where run_at <= now() limit 2000
+    ),
+    share as (select greatest(100, %(budget)s / greatest(count(*), 1)) as rows from lane where due = 100),
+    counted as materialized (
+        select queue, job_type, run_at, share.rows, case when due < 100 then due else (
+            select count(*) from (
+                select from tickwell.job_queue as j where {in_lane} order by j.run_at limit share.rows
+            ) as head
+        ) end as due
+        from lane, share
+    )
+    select queue, job_type, sum(due)::bigint, date_part('epoch', now() - min(run_at)), bool_or(due = rows)
+    from counted group by queue, job_type order by 3 desc, queue, job_type
+""".format(
+    in_lane="""
+        j.job_type = lane.job_type collate "C" and j.queue = lane.queue collate "C"
+        and j.priority = lane.priority collate "C" and j.run_at <= now()
+        and j.status in ('pending', 'failed') and j.held_for is null and (j.gate is null or j.gate = 'open')
+    """
+)
+
+GAUGES = """
+    select
+        (select count(*) from tickwell.scheduler_leader where expires_at > now()) as leader,
+        (select coalesce(max(epoch), 0) from tickwell.scheduler_leader) as leader_epoch,
+        running.*,
+        (select count(*) from (
+            select from tickwell.job_queue where status = 'dead' order by finished_at limit %(budget)s
+        ) as dead) as jobs_dead,
+        (select count(*) from (
+            select from tickwell.job_queue where held_for is not null order by job_type limit %(budget)s
+        ) as held) as jobs_held,
+        (select count(*) from tickwell.schedules where error is not null) as schedules_broken,
+        (select count(*) from tickwell.unhandled_job_types) as job_types_unhandled
+    from (
+        select count(*) as jobs_running, count(*) filter (where locked_until < now()) as jobs_stuck,
+               coalesce(date_part('epoch', now() - min(started_at)), 0) as longest_running_seconds
+        from tickwell.job_queue where status = 'running'
+    ) as running
+"""
+
+# A table scan or a compilation that looks cheap to the planner would cost more than the indexes.
+STAY_ON_INDEXES = "set local enable_seqscan = off; set local enable_bitmapscan = off; set local jit = off"
+
+NODES = "select kind, count(*) from tickwell.nodes where expires_at > now() group by kind"
+PAUSED_QUEUES = "select queue from tickwell.paused_queues order by queue limit 200"
+TOTALS = "select metric, queue, job_type, label, count, sum from tickwell.metric_totals order by 1, 2, 3, 4"
+BOUNDS = "select tickwell.second_bounds(), tickwell.attempt_bounds()"

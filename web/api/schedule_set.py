@@ -1,0 +1,83 @@
+"""/api/schedule-set: exporting, applying and importing many schedules at once."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from fastapi import APIRouter
+from pydantic import Field, StrictBool
+
+from tickwell.client import Client
+from tickwell.errors import NotFoundError
+from tickwell.models import ScheduleChange
+from tickwell.schedule_definition import DEFAULTS, Definition
+from tickwell.schedule_files.crontab import read_crontab
+from tickwell.schedule_files.vercel import read_vercel
+from tickwell.web.api.schedules import NewSchedule, Zone
+from tickwell.web.api.shapes import Input, Output, with_field_names
+
+
+class ScheduleSet(Input):
+    schedules: list[NewSchedule] = Field(fail_fast=True)
+    prune: StrictBool = False
+    dry_run: StrictBool = False
+
+
+class ForeignFile(Input):
+    format: Literal["crontab", "vercel"]
+    text: str = Field(min_length=1)
+    system: StrictBool = False
+    timezone: Zone = "UTC"
+    base_url: str | None = None
+    prefix: str = ""
+    dry_run: StrictBool = False
+
+
+class Exported(Output):
+    schedules: list[dict[str, Any]]
+
+
+class Applied(Output):
+    changes: list[ScheduleChange]
+    notes: list[str] = Field(description="What an import could not carry over.")
+
+
+def schedule_set_routes(client: Client) -> APIRouter:
+    router = APIRouter(prefix="/schedule-set", tags=["schedules"])
+
+    def over_stored(definition: Definition) -> Definition:
+        """Keeps what was set since the last import and the file cannot express. `apply` keeps a pause itself."""
+        with suppress(NotFoundError):
+            stored = asdict(client.schedules.get(definition["name"]))
+            return {field: stored[field] for field in DEFAULTS.keys() - {"paused"}} | definition
+        return definition
+
+    @router.get("")
+    def export_schedules() -> Exported:
+        """Every schedule that no code declares, in the form that PUT takes."""
+        return Exported(schedules=[with_field_names(each) for each in client.schedules.export()])
+
+    @router.put("")
+    def apply_schedules(wanted: ScheduleSet) -> Applied:
+        """Make the schedules match, all or nothing. Only `prune` deletes those that are not listed."""
+        definitions = [each.given() for each in wanted.schedules]
+        return _applied(client.schedules.apply(definitions, prune=wanted.prune, dry_run=wanted.dry_run), [])
+
+    @router.post("/import")
+    def import_schedules(file: ForeignFile) -> Applied:
+        """Import a crontab or a vercel.json. Importing it again changes nothing."""
+        name = Path("text")
+        if file.format == "vercel":
+            imported = read_vercel(name, file.text, base_url=file.base_url, prefix=file.prefix)
+        else:
+            imported = read_crontab(name, file.text, system=file.system, timezone=file.timezone, prefix=file.prefix)
+        definitions = [over_stored(each) for each in imported.definitions]
+        return _applied(client.schedules.apply(definitions, dry_run=file.dry_run), imported.notes)
+
+    return router
+
+
+def _applied(changes: Sequence[ScheduleChange], notes: list[str]) -> Applied:
+    return Applied(changes=[replace(each, fields=with_field_names(each.fields)) for each in changes], notes=notes)

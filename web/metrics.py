@@ -1,0 +1,126 @@
+"""/metrics. Everything comes from the database, so every replica tells of the whole cluster."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, groupby
+
+from fastapi import APIRouter, Response
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+from psycopg.rows import dict_row
+
+from tickwell.storage import metrics as sql
+from tickwell.storage.connection import Row
+from tickwell.storage.database import Database
+
+_BUDGET = {"budget": 250_000}
+_MOST_PAIRS = 200
+_PAIR = ["queue", "type"]
+_OUTCOMES = ("done", "failed", "dead", "cancelled", "skipped")
+_SKIP_REASONS = ("MISSED", "OVERLAP", "SCHEDULE_CHANGED")
+
+_GAUGES = {
+    "leader": "1 while a scheduler holds the lease.",
+    "leader_epoch": "Rises with each change of leader.",
+    "jobs_running": "Jobs that a worker holds.",
+    "jobs_stuck": "Running jobs whose lease has expired.",
+    "longest_running_seconds": "Age of the oldest running attempt.",
+    "jobs_dead": "Dead jobs that are stored.",
+    "jobs_held": "Jobs held back by a concurrency key.",
+    "schedules_broken": "Schedules that cannot be expanded.",
+    "job_types_unhandled": "Due job types that no worker of their queue has.",
+}
+_HISTOGRAMS = {
+    "wait": ("job_wait_seconds", "From due to the start of the last attempt."),
+    "run": ("job_run_seconds", "How long attempts took."),
+    "lateness": ("tick_lateness_seconds", "From a tick's time to its start."),
+    "attempts": ("job_attempts", "Attempts spent by jobs that are done or dead."),
+}
+
+
+class ClusterMetrics(Collector):
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def collect(self) -> Iterator[Metric]:
+        with self._database.transaction() as connection:
+            connection.execute(sql.STAY_ON_INDEXES)
+            (gauges,) = connection.cursor(row_factory=dict_row).execute(sql.GAUGES, _BUDGET)
+            due = connection.execute(sql.DUE.encode(), _BUDGET).fetchall()
+            nodes = {row[0]: row[1] for row in connection.execute(sql.NODES)}
+            paused = connection.execute(sql.PAUSED_QUEUES).fetchall()
+            totals = connection.execute(sql.TOTALS).fetchall()
+            ((second_bounds, attempt_bounds),) = connection.execute(sql.BOUNDS)
+
+        for name, meaning in _GAUGES.items():
+            yield GaugeMetricFamily(f"tickwell_{name}", meaning, gauges[name])
+        yield _gauge("nodes", "Live nodes.", ["kind"], [(kind, nodes.get(kind, 0)) for kind in ("scheduler", "worker")])
+        yield _gauge("queue_paused", "1 for each paused queue.", ["queue"], [(queue, 1) for (queue,) in paused])
+        yield from _due_gauges(due)
+        by_metric = {metric: [row[1:] for row in rows] for metric, rows in groupby(totals, lambda row: row[0])}
+        yield from _counters(by_metric)
+        for metric, (name, meaning) in _HISTOGRAMS.items():
+            bounds = attempt_bounds if metric == "attempts" else second_bounds
+            yield _histogram(name, meaning, bounds, by_metric.get(metric, []))
+
+
+def metrics_routes(database: Database) -> APIRouter:
+    router = APIRouter(include_in_schema=False)
+
+    @router.get("/metrics")
+    def metrics() -> Response:
+        return Response(generate_latest(ClusterMetrics(database)), media_type="text/plain; version=0.0.4")
+
+    return router
+
+
+def _gauge(name: str, meaning: str, labels: list[str], rows: Sequence[Row]) -> Metric:
+    family = GaugeMetricFamily(f"tickwell_{name}", meaning, labels=labels)
+    for *values, number in rows:
+        family.add_metric(values, number)
+    return family
+
+
+def _due_gauges(due: list[Row]) -> Iterator[Metric]:
+    named = [row for row in due[:_MOST_PAIRS] if row[:2] != ("(other)", "(other)")]
+    if rest := [row for row in due if row not in named]:
+        named.append(("(other)", "(other)", sum(row[2] for row in rest), max(row[3] for row in rest)))
+    yield _gauge("jobs_due", "Jobs that could start now.", _PAIR, [row[:3] for row in named])
+    yield _gauge("oldest_due_seconds", "How long the oldest has been due.", _PAIR, [(*r[:2], r[3]) for r in named])
+    yield GaugeMetricFamily("tickwell_jobs_due_capped", "1 if more are due than were counted.", any(r[4] for r in due))
+
+
+def _counters(totals: dict[str, list[Row]]) -> Iterator[Metric]:
+    """Series start at zero, since `increase` cannot see a counter's first value."""
+    counts = {row[:3]: row[3] for row in totals.get("outcomes", [])}
+    outcomes = CounterMetricFamily("tickwell_outcomes", "Ended jobs, and failed attempts.", labels=[*_PAIR, "outcome"])
+    for pair in dict.fromkeys(key[:2] for key in counts):
+        for outcome in _OUTCOMES:
+            outcomes.add_metric([*pair, outcome], counts.get((*pair, outcome), 0))
+    yield outcomes
+
+    died = sum(count for key, count in counts.items() if key[2] == "dead")
+    yield CounterMetricFamily("tickwell_jobs_died", "Jobs that became dead.", died)
+    reclaimed = sum(row[3] for row in totals.get("reclaimed", []))
+    yield CounterMetricFamily("tickwell_jobs_reclaimed", "Attempts taken back from silent workers.", reclaimed)
+
+    reasons = Counter(dict.fromkeys(_SKIP_REASONS, 0))
+    for _, _, reason, count, _ in totals.get("skipped", []):
+        reasons[reason] += count
+    skipped = CounterMetricFamily("tickwell_ticks_skipped", "Ticks that did not run.", labels=["reason"])
+    for reason, count in reasons.items():
+        skipped.add_metric([reason], count)
+    yield skipped
+
+
+def _histogram(name: str, meaning: str, bounds: list[float], rows: list[Row]) -> Metric:
+    family = HistogramMetricFamily(f"tickwell_{name}", meaning, labels=_PAIR)
+    edges = [*map(str, bounds), "+Inf"]
+    for pair, buckets in groupby(rows, lambda row: row[:2]):
+        counts, total = [0] * len(edges), 0.0
+        for _, _, place, count, amount in buckets:
+            counts[int(place)] = count
+            total += amount
+        family.add_metric(pair, list(zip(edges, accumulate(counts), strict=True)), total)
+    return family

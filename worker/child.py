@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import subprocess
 import sys
 from multiprocessing.connection import Connection
 from typing import Any
@@ -13,7 +12,6 @@ from tickwell.job_type import JobType
 from tickwell.logs import configure_logging
 from tickwell.worker.invocation import invoke
 from tickwell.worker.outcomes import Outcome, clean
-from tickwell.worker.process_tree import KILL_GROUP_AT_END_OF_INPUT
 from tickwell.worker.services import WorkerServices
 
 
@@ -30,10 +28,6 @@ def find_job_type(name: str, source: str | None, module: str) -> JobType[Any]:
 def main() -> None:
     channel = Connection(int(sys.argv[1]))
     os.set_inheritable(channel.fileno(), False)
-    subprocess.Popen(
-        ["/bin/sh", "-c", KILL_GROUP_AT_END_OF_INPUT], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
     folder, sys.path[:], settings, node = channel.recv()
     os.chdir(folder)

@@ -2,13 +2,25 @@
 
 import os
 import signal
+import subprocess
 from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
-# Run inside a process group, with a pipe from the worker as standard input. When the worker goes, even by
-# kill -9, the pipe closes and this kills the group, whatever its other members are stuck in.
-KILL_GROUP_AT_END_OF_INPUT = "read _; kill -9 0"
+
+def watch_group(leader: int) -> "subprocess.Popen[bytes]":
+    """Start a shell that kills the group if this process goes, even by kill -9: its input then ends."""
+    return subprocess.Popen(
+        ["/bin/sh", "-c", f"read _ || kill -9 -{leader}"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+
+
+def stop_watching(watcher: "subprocess.Popen[bytes]") -> None:
+    watcher.communicate(b"\n")
 
 
 def kill_tree(leader: int) -> None:

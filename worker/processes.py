@@ -14,7 +14,7 @@ from tickwell.attempt import Attempt
 from tickwell.job_type import JobType
 from tickwell.settings import Settings
 from tickwell.worker.outcomes import Outcome, stopped
-from tickwell.worker.process_tree import kill_tree
+from tickwell.worker.process_tree import kill_tree, stop_watching, watch_group
 
 
 class _Child:
@@ -24,11 +24,12 @@ class _Child:
             # -P keeps the user's own files from shadowing a module before Tickwell is loaded.
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "tickwell.worker.child", str(theirs.fileno())],
-                stdin=subprocess.PIPE,
+                stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
             )
             self._channel = Connection(ours.detach())
+        self._watcher = watch_group(self._process.pid)
         self._channel.send((os.getcwd(), sys.path, settings, node))
 
     @property
@@ -45,8 +46,8 @@ class _Child:
         """Kill whatever is left of it, and say how it ended."""
         kill_tree(self._process.pid)
         self._channel.close()
-        self._process.communicate()
-        status = self._process.returncode
+        stop_watching(self._watcher)
+        status = self._process.wait()
         return f"exited with status {status}" if status >= 0 else f"was killed by a signal: {signal.strsignal(-status)}"
 
     def _receive(self, attempt: Attempt) -> Outcome | None:

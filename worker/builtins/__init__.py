@@ -2,9 +2,23 @@
 
 from typing import Any
 
+from tickwell.app import App
 from tickwell.job_type import JobType
 from tickwell.settings import Settings
+from tickwell.worker.builtins.addresses import AllowList
+from tickwell.worker.builtins.command import command
+from tickwell.worker.builtins.requests import http, webhook_delivery
+from tickwell.worker.builtins.sql import sql
+
+app = App()
+app.source = f"{__name__}:app"
+app.job(webhook_delivery)
+app.job(http)
+app.job(sql)
+app.job(max_attempts=1)(command)  # As under cron: few shell lines are safe to repeat.
 
 
 def builtin_job_types(settings: Settings, *, allow_command: bool, allow_sql: bool) -> dict[str, JobType[Any]]:
-    return {}
+    AllowList(settings.http_allow)  # A mistake in it should show at the start.
+    allowed = {"command": allow_command, "sql": allow_sql}
+    return {name: job_type for name, job_type in app.job_types.items() if allowed.get(name, True)}

@@ -1,0 +1,36 @@
+"""What the payloads of the built-in job types share."""
+
+from functools import cache
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from tickwell.durations import to_seconds
+from tickwell.errors import JobFailure
+from tickwell.redaction import remember_secret
+from tickwell.settings import environment
+
+Timeout = Annotated[float, BeforeValidator(to_seconds), Field(gt=0)]
+SecretName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,100}$")]
+
+_PREFIX = "TICKWELL_SECRET_"
+
+
+class StrictPayload(BaseModel):
+    # Built on first use: most workers never run these types.
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+@cache
+def secrets() -> dict[str, str]:
+    """The only variables that a payload can name, without their prefix."""
+    found = {name.removeprefix(_PREFIX): value for name, value in environment().items() if name.startswith(_PREFIX)}
+    for value in found.values():
+        remember_secret(value)
+    return found
+
+
+def secret(name: str) -> str:
+    if (value := secrets().get(name.upper())) is None:
+        raise JobFailure(f"Set {_PREFIX}{name.upper()} on the workers.", code="SECRET_MISSING")
+    return value

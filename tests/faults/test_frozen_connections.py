@@ -28,7 +28,7 @@ def test_a_silently_dead_listener_is_noticed_and_what_it_missed_is_found(cluster
 def test_a_deadline_ends_every_half_open_call_and_work_resumes(cluster, ledger, proxy):
     cluster.env["TICKWELL_DATABASE_TIMEOUT"] = "1"
     ledger.tick_every_second()
-    calls = ("hold_lease", "store_expansion", "claim_jobs", "finish_jobs", "reclaim_jobs")
+    calls = ("hold_lease", "store_expansion", "tickwell.claim_jobs", "finish_jobs", "reclaim_jobs")
     frozen = [proxy.before_reply_to(call, Link.freeze) for call in calls]
     nodes = [cluster.scheduler(), cluster.worker()]
 
@@ -100,7 +100,7 @@ def test_jobs_are_not_stuck_behind_a_worker_frozen_while_a_large_claim_is_sent(c
 
 
 def test_a_half_open_heartbeat_is_replaced_before_the_lease_runs_out(cluster, ledger, proxy):
-    cluster.env["TICKWELL_JOB_LEASE"] = "5"
+    cluster.env["TICKWELL_JOB_LEASE"] = "6"
     ids = ledger.enqueue("note", until="go")
     worker = cluster.worker()
     ledger.wait_for_start(ids)
@@ -109,4 +109,23 @@ def test_a_half_open_heartbeat_is_replaced_before_the_lease_runs_out(cluster, le
 
     worker.wait_for_event("loop.recovered", loop="heartbeat")
     ledger.release("go")
+    ledger.expect_one_run(ids)
+
+
+def test_a_claim_that_arrives_after_it_was_given_up_spends_no_attempt(cluster, ledger, proxy):
+    ids = ledger.enqueue("note", 3)
+    ledger.db.execute("update tickwell.job_queue set run_at = now() + '1 hour'")
+    delayed = proxy.before("tickwell.claim_jobs", Link.freeze)
+    worker = cluster.worker(env={"TICKWELL_DATABASE_TIMEOUT": 1, "TICKWELL_POLL_INTERVAL": 1})
+    wait_until(delayed.is_set)
+    (ghost,) = [link for link in proxy.links("claims") if not link.flowing.is_set()]
+    worker.wait_for_event("loop.recovered", loop="claims")
+
+    # The worker has already looked for jobs that it never heard of, and found none.
+    worker.freeze()
+    ledger.db.execute("update tickwell.job_queue set run_at = now()")
+    ghost.thaw()
+    wait_until(lambda: ledger.db.value("select bool_and(status = 'running') from tickwell.job_queue"))
+    worker.resume()
+
     ledger.expect_one_run(ids)

@@ -32,7 +32,10 @@ def test_an_old_snapshot_costs_no_lease_and_claims_are_cheap_again_after_it(own_
     cluster.env |= {"TICKWELL_JOB_LEASE": "3", "TICKWELL_LEADER_LEASE": "3", "TICKWELL_LOG_LEVEL": "critical"}
     ledger.db.execute("alter system set autovacuum_naptime = 1")
     ledger.db.execute("select pg_reload_conf()")
-    cluster.scheduler(), cluster.worker("--concurrency", 200)
+    # Two of each, so that a lease that lapses is taken.
+    for _ in range(2):
+        cluster.scheduler(), cluster.worker("--concurrency", 100)
+    wait_until(lambda: ledger.db.value("select count(*) from tickwell.nodes") == 4)
     held = ledger.enqueue("note", until="go")
     ledger.wait_for_start(held)
     cluster.leader()
@@ -56,7 +59,7 @@ def test_an_old_snapshot_costs_no_lease_and_claims_are_cheap_again_after_it(own_
 
 
 def test_memory_threads_and_descriptors_level_off(cluster, ledger):
-    worker = cluster.worker("--concurrency", 200)
+    worker = cluster.worker("--concurrency", 500, env={"TICKWELL_LOG_LEVEL": "critical"})
     ledger.wait_for_wake_ups("listen")
     process = psutil.Process(worker.pid)
     usage = []

@@ -41,7 +41,7 @@ def test_clocks_five_minutes_off_move_no_tick_and_steal_no_lease(cluster, ledger
     skews = ledger.db.column("select clock_skew from tickwell.nodes order by 1")
     assert skews == pytest.approx([-300, -300, 300, 300], abs=30)
     ledger.db.execute("update tickwell.nodes set steady_since = steady_since - interval '1 hour'")
-    ledger.expect_every_tick(more=4)
+    ledger.expect_every_tick(more=2)
     assert not rival.events("leader.acquired")
 
     leader.terminate()

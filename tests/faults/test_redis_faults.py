@@ -17,7 +17,7 @@ def worker(cluster, ledger, proxy, redis_server, monkeypatch):
     monkeypatch.setenv("REDIS_URL", redis_server.url)
     proxy.before("listen tickwell_jobs", lambda link: link.freeze())
     # A frozen Redis grants a lock after its caller has given up. That lock stands until its lease runs out.
-    worker = cluster.worker(env={"TICKWELL_DATABASE_TIMEOUT": "10m", "TICKWELL_JOB_LEASE": 4})
+    worker = cluster.worker(env={"TICKWELL_DATABASE_TIMEOUT": "10m", "TICKWELL_JOB_LEASE": 3})
     worker.wait_for_event("wake_ups.changed", channel="redis")
     return worker
 

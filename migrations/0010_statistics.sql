@@ -73,12 +73,25 @@ create function tickwell.bucket(value float8, bounds float8[]) returns int
 language sql immutable
 return width_bucket(value - 1e-7, bounds);
 
+-- Folding missed ticks into one row dates it anew. This says how many of its ticks were counted before.
+alter table tickwell.job_queue add column counted_ticks bigint;
+
+create function tickwell.note_counted_ticks(folded bigint[]) returns void
+language plpgsql as $$
+begin
+    update tickwell.job_queue set counted_ticks = (
+        select sum(case when finished_at <= counted_until then coalesce((result ->> 'count')::bigint, 1) else counted_ticks end)
+        from tickwell.job_queue, tickwell.counting_cursor where job_queue.id = any (folded)
+    )
+    where id = folded[1];
+end $$;
+
 -- Everything that has ended: jobs, and the attempts that failed. Each branch has an index on `finished_at`.
 create view tickwell.endings as
     select finished_at, started_at, run_at, queue::text, job_type::text, status as outcome, error_code, attempts,
            schedule is not null and runs = 1 as first_run_of_tick,
            case when status = 'skipped' and jsonb_typeof(result -> 'count') = 'number'
-                then (result -> 'count')::bigint else 1 end as weight
+                then (result -> 'count')::bigint - coalesce(counted_ticks, 0) else 1 end as weight
     from tickwell.job_queue where status in ('done', 'cancelled', 'skipped')
     union all
     select finished_at, started_at, run_at, queue::text, job_type::text, status, error_code, attempts,

@@ -1,0 +1,127 @@
+# promtool test rules deploy/prometheus/alerts.test.yml
+rule_files: [alerts.yml]
+
+tests:
+  - name: a failover is quiet, and a lasting gap fires once for all replicas
+    interval: 1m
+    input_series:
+      - series: tickwell_leader{job="tickwell", instance="a"}
+        values: 1 0 1 1 0x5
+      - series: tickwell_leader{job="tickwell", instance="b"}
+        values: 1 0 1 1 0x5
+    alert_rule_test:
+      - {alertname: TickwellNoLeader, eval_time: 1m, exp_alerts: []}
+      - alertname: TickwellNoLeader
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tickwell}
+            exp_annotations:
+              summary: No scheduler leads. Ticks stop once the look-ahead runs out.
+              runbook: docs/runbook.md#tickwellnoleader
+
+  - name: new deaths fire, and old ones do not
+    interval: 1m
+    input_series:
+      - series: tickwell_jobs_died_total{job="tickwell"}
+        values: 7x5 8x30
+    alert_rule_test:
+      - {alertname: TickwellDeadJobsGrowing, eval_time: 5m, exp_alerts: []}
+      - {alertname: TickwellDeadJobsGrowing, eval_time: 30m, exp_alerts: []}
+      - alertname: TickwellDeadJobsGrowing
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tickwell}
+            exp_annotations:
+              summary: Jobs died in the last 15 minutes.
+              runbook: docs/runbook.md#tickwelldeadjobsgrowing
+
+  - name: only a high share of many attempts fires
+    interval: 1m
+    input_series:
+      - series: tickwell_outcomes_total{job="tickwell", instance="a", queue="default", type="charge", outcome="failed"}
+        values: 0+10x20
+      - series: tickwell_outcomes_total{job="tickwell", instance="a", queue="default", type="charge", outcome="done"}
+        values: 0+10x20
+      - series: tickwell_outcomes_total{job="tickwell", instance="a", queue="default", type="busy", outcome="failed"}
+        values: 0+10x20
+      - series: tickwell_outcomes_total{job="tickwell", instance="a", queue="default", type="busy", outcome="done"}
+        values: 0+100x20
+      - series: tickwell_outcomes_total{job="tickwell", instance="a", queue="default", type="rare", outcome="failed"}
+        values: 0+0.5x20
+      - series: tickwell_outcomes_total{job="tickwell", instance="b", queue="default", type="rare", outcome="failed"}
+        values: 0+0.5x20
+    alert_rule_test:
+      - {alertname: TickwellHighRetryRate, eval_time: 3m, exp_alerts: []}
+      - alertname: TickwellHighRetryRate
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tickwell, type: charge, outcome: failed}
+            exp_annotations:
+              summary: More than a quarter of the attempts of charge fail.
+              runbook: docs/runbook.md#tickwellhighretryrate
+
+  - name: a job that is soon reclaimed is quiet
+    interval: 1m
+    input_series:
+      - series: tickwell_jobs_stuck{job="tickwell"}
+        values: 0 3 0 2x5
+    alert_rule_test:
+      - {alertname: TickwellStuckJobs, eval_time: 1m, exp_alerts: []}
+      - alertname: TickwellStuckJobs
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tickwell}
+            exp_annotations:
+              summary: Running jobs have lost their worker, and none reclaims them.
+              runbook: docs/runbook.md#tickwellstuckjobs
+
+  - name: a paused queue is quiet
+    interval: 1m
+    input_series:
+      - series: tickwell_oldest_due_seconds{job="tickwell", queue="mail", type="a"}
+        values: 0+60x10
+      - series: tickwell_oldest_due_seconds{job="tickwell", queue="resting", type="a"}
+        values: 0+60x10
+      - series: tickwell_queue_paused{job="tickwell", queue="resting"}
+        values: 1x10
+    alert_rule_test:
+      - {alertname: TickwellLatencySpike, eval_time: 5m, exp_alerts: []}
+      - alertname: TickwellLatencySpike
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tickwell, queue: mail}
+            exp_annotations:
+              summary: Jobs have been due in the queue mail for over 5 minutes.
+              runbook: docs/runbook.md#tickwelllatencyspike
+
+  - name: a tick skipped for overlap is quiet
+    interval: 1m
+    input_series:
+      - series: tickwell_ticks_skipped_total{job="tickwell", reason="OVERLAP"}
+        values: 0+1x10
+      - series: tickwell_ticks_skipped_total{job="tickwell", reason="MISSED"}
+        values: 0x5 1x5
+    alert_rule_test:
+      - {alertname: TickwellMissedTicks, eval_time: 5m, exp_alerts: []}
+      - alertname: TickwellMissedTicks
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tickwell}
+            exp_annotations:
+              summary: Ticks were missed in the last 15 minutes.
+              runbook: docs/runbook.md#tickwellmissedticks
+
+  - name: silence fires
+    interval: 1m
+    input_series:
+      - series: tickwell_leader{job="tickwell"}
+        values: 1 1 stale
+    alert_rule_test:
+      - {alertname: TickwellMetricsMissing, eval_time: 3m, exp_alerts: []}
+      - alertname: TickwellMetricsMissing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No web replica reports metrics, so no other alert can fire.
+              runbook: docs/runbook.md#tickwellmetricsmissing

@@ -1,0 +1,72 @@
+# Every web replica reports the whole cluster, so each rule takes the maximum over the replicas of a scrape job.
+groups:
+  - name: tickwell
+    rules:
+      - record: tickwell:outcomes:increase15m
+        expr: sum by (job, type, outcome) (max by (job, queue, type, outcome) (increase(tickwell_outcomes_total[15m])))
+
+      - alert: TickwellNoLeader
+        expr: max by (job) (tickwell_leader) == 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: No scheduler leads. Ticks stop once the look-ahead runs out.
+          runbook: docs/runbook.md#tickwellnoleader
+
+      - alert: TickwellDeadJobsGrowing
+        expr: max by (job) (increase(tickwell_jobs_died_total[15m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Jobs died in the last 15 minutes.
+          runbook: docs/runbook.md#tickwelldeadjobsgrowing
+
+      - alert: TickwellHighRetryRate
+        expr: |
+          tickwell:outcomes:increase15m{outcome="failed"} >= 10
+          and ignoring (outcome)
+          tickwell:outcomes:increase15m{outcome="failed"} > ignoring (outcome) 0.25 * sum by (job, type) (
+            tickwell:outcomes:increase15m{outcome=~"failed|done"}
+          )
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: More than a quarter of the attempts of {{ $labels.type }} fail.
+          runbook: docs/runbook.md#tickwellhighretryrate
+
+      - alert: TickwellStuckJobs
+        expr: max by (job) (tickwell_jobs_stuck) > 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: Running jobs have lost their worker, and none reclaims them.
+          runbook: docs/runbook.md#tickwellstuckjobs
+
+      - alert: TickwellLatencySpike
+        expr: max by (job, queue) (tickwell_oldest_due_seconds) > 300 unless on (job, queue) tickwell_queue_paused
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Jobs have been due in the queue {{ $labels.queue }} for over 5 minutes.
+          runbook: docs/runbook.md#tickwelllatencyspike
+
+      - alert: TickwellMissedTicks
+        expr: max by (job) (increase(tickwell_ticks_skipped_total{reason="MISSED"}[15m])) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: Ticks were missed in the last 15 minutes.
+          runbook: docs/runbook.md#tickwellmissedticks
+
+      - alert: TickwellMetricsMissing
+        expr: absent(tickwell_leader)
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: No web replica reports metrics, so no other alert can fire.
+          runbook: docs/runbook.md#tickwellmetricsmissing

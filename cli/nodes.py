@@ -4,6 +4,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from tickwell.alerts import watch_for_incidents
 from tickwell.logs import configure_logging, log
 from tickwell.settings import Settings, load_settings
 from tickwell.storage import schema
@@ -33,6 +34,7 @@ def scheduler(*, once: bool = False) -> None:
         done = run_once(settings)
         log.info("scheduler.ran_once", led=done.led, ticks_enqueued=done.ticks_enqueued)
     else:
+        watch_for_incidents(settings)
         run_scheduler(settings, node)
 
 
@@ -72,6 +74,8 @@ def worker(
     job_types |= loaded.job_types if loaded else {}
     check_worker(job_types, settings, concurrency, queue)
     _require_database(settings)
+    if not burst:
+        watch_for_incidents(settings)
     return 0 if run_worker(loaded, job_types, settings, node, concurrency=concurrency, queues=queue, burst=burst) else 1
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Literal, Protocol, overload
+from weakref import WeakSet
 
 from tickwell.checks import PRIORITIES, check_choice, check_count, check_duration, check_text
 from tickwell.client import AsyncClient, Client
@@ -13,6 +14,9 @@ from tickwell.job_type import JobType
 from tickwell.limits import Limit, concurrency_rules, parse_rate
 from tickwell.new_job import Priority
 from tickwell.retry import Retry
+
+# For `tickwell.testing`, which must point every app at the test's database.
+live_apps: "WeakSet[App]" = WeakSet()
 
 
 class _Decorator(Protocol):
@@ -31,6 +35,7 @@ class App:
         self.schedules: dict[str, dict[str, Any]] = {}
         # The `module:attribute` that loads this app in another process, if known.
         self.source: str | None = None
+        live_apps.add(self)
 
     @cached_property
     def client(self) -> Client:

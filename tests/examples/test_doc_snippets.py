@@ -1,0 +1,116 @@
+"""The code in the manual, run as it is printed."""
+
+import asyncio
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from sqlalchemy import create_engine, make_url, text
+from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
+from sqlalchemy.orm import Session
+
+from tickwell import AsyncClient, InputError
+from tickwell.testing import run_due_jobs
+
+ROOT = Path(__file__).parents[2]
+COUNTS = "select (select count(*) from orders), (select count(*) from tickwell.job_queue)"
+
+
+def snippets(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def run(*sources, **names):
+    for source in sources:
+        exec(source, names)
+    return names
+
+
+def test_the_testing_page(dsn, tmp_path, monkeypatch):
+    for source in snippets("docs/testing.md"):
+        (tmp_path / source.split()[1]).write_text(source)
+    monkeypatch.setenv("TEST_DATABASE_URL", dsn)
+    done = subprocess.run([sys.executable, "-m", "pytest", "-q"], capture_output=True, text=True)
+    assert "2 passed" in done.stdout, done.stdout
+
+
+def test_the_kit_never_falls_back_on_database_url(dsn, monkeypatch):
+    monkeypatch.setenv("DATABASE_URL", dsn)
+    with pytest.raises(InputError, match="tickwell_dsn"):
+        run_due_jobs(run(snippets("docs/jobs.md")[0])["app"])
+
+
+def test_the_pages_on_jobs_limits_and_schedules(tickwell_dsn, tickwell_client):
+    names = run(
+        *snippets("docs/jobs.md"),
+        *snippets("docs/once.md"),
+        *snippets("docs/limits.md"),
+        *snippets("docs/schedules.md"),
+    )
+    assert tickwell_client.jobs.cancel_all(job_type="charge", status="pending") == 1002
+    tickwell_client.jobs.retry(names["job"].id)
+    assert run_due_jobs(names["app"]) == {"done": 1}
+    assert [each.name for each in tickwell_client.schedules.list()] == ["report:acme", "send_digest"]
+
+
+def test_the_sql_on_the_pages(db):
+    for page in ("docs/sql.md", "docs/schedules.md"):
+        db.execute(snippets(page, "sql")[0])
+    assert db.row("select j.job_type, s.name from tickwell.job_queue as j, tickwell.schedules as s") == (
+        "charge",
+        "sweep",
+    )
+
+
+@pytest.mark.parametrize(("ending", "count"), [("commit", 1), ("rollback", 0)])
+def test_sqlalchemy(dsn, db, client, ending, count):
+    db.execute("create table orders (id int)")
+    url = make_url(dsn).set(drivername="postgresql+psycopg")
+    plain, awaited, _ = snippets("docs/frameworks.md")
+    engine = create_engine(url)
+    with Session(engine) as session:
+        run(plain, client=client, text=text)["place_order"](session)
+        getattr(session, ending)()
+    engine.dispose()
+
+    async def main():
+        engine = create_async_engine(url)
+        async with AsyncSession(engine) as session:
+            await run(awaited, async_client=AsyncClient(), text=text)["place_order"](session)
+            await getattr(session, ending)()
+        await engine.dispose()
+
+    asyncio.run(main())
+    assert db.row(COUNTS) == (2 * count, 2 * count)
+
+
+def test_django(dsn, db):
+    db.execute("create table orders (id int primary key)")
+    url = make_url(dsn)
+    database = {
+        "NAME": url.database,
+        "USER": url.username,
+        "PASSWORD": url.password,
+        "HOST": url.host,
+        "PORT": url.port,
+    }
+    script = f"""
+import django, django.conf
+django.conf.settings.configure(DATABASES={{"default": {{"ENGINE": "django.db.backends.postgresql", **{database}}}}})
+django.setup()
+from django.db import connection, models, transaction
+from tickwell import Client
+client = Client()
+class Order(models.Model):
+    class Meta:
+        app_label, db_table = "shop", "orders"
+{snippets("docs/frameworks.md")[2]}
+with transaction.atomic():
+    place_order()
+    transaction.set_rollback(True)
+place_order()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert db.row(COUNTS) == (1, 1)

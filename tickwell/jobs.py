@@ -114,7 +114,16 @@ class Jobs:
             "limit": check_count("limit", limit, 10_000),
             "before": None if before is None else check_job_id(before),
         }
-        return [JobRecord(**record) for record in self._database.records(sql.LIST, _filters(search) | page)]
+        filters = _filters(search)
+        for query in [sql.LIST] if _matches_most_jobs(filters) else [sql.LIST_NEAREST, sql.LIST_IN_ONE_PASS]:
+            if len(found := self._database.records(query, filters | page)) == limit:
+                break
+        return [JobRecord(**record) for record in found]
+
+
+def _matches_most_jobs(filters: dict[str, Any]) -> bool:
+    given = {name for name, value in filters.items() if value is not None}
+    return not given or (given == {"status"} and "done" in filters["status"])
 
 
 def _filters(search: Search) -> dict[str, Any]:

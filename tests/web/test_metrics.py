@@ -108,7 +108,8 @@ def test_folded_ticks_are_counted_once(db, database):
     for day in range(3):
         db.execute(
             "insert into tickwell.job_queue (job_type, schedule, scheduled_for, status, finished_at, error_code)"
-            " select 'a', 's', to_timestamp(%s * 86400 + n), 'skipped', now(), 'MISSED' from generate_series(1, 80) as n",
+            " select 'a', 's', to_timestamp(%s * 86400 + n), 'skipped', now(), 'MISSED'"
+            " from generate_series(1, 80) as n",
             [day],
         )
         db.execute("select tickwell.fold_missed_ticks('s', now())")

@@ -1,6 +1,7 @@
 """Jobs, schedules, queues and the audit log, over HTTP."""
 
 from tests.web.tokens import refusal
+from tickwell.jobs import STATUSES
 
 
 def enqueue(api, job_type="a", **fields):
@@ -114,3 +115,29 @@ def test_queues(api):
     assert (queue["name"], queue["paused"], queue["due"]) == ("mail", True, 1)
     api.post("/api/queues/mail/resume")
     assert api.get("/api/cluster").json()["queues"] == [queue | {"paused": False}]
+
+
+def test_a_search_reaches_past_the_nearest_rows(api, server_db):
+    old = [enqueue(api, "rare") for _ in range(2)]
+    server_db.execute("insert into tickwell.job_queue (job_type) select 'common' from generate_series(1, 10001)")
+    new = enqueue(api, "rare")
+    page = api.get("/api/jobs?type=rare&limit=2").json()
+    assert [job["id"] for job in page["jobs"]] == [new, old[1]]
+    assert [job["id"] for job in api.get(f"/api/jobs?type=rare&before={page['next']}").json()["jobs"]] == old[:1]
+
+
+def test_a_search_finds_jobs_in_every_state(api, server_db):
+    server_db.execute(
+        """
+        insert into tickwell.job_queue (job_type, status, gate, held_for, finished_at, locked_by, locked_until)
+        select 'a', status, gate, case when status in ('pending', 'failed') then held_for end,
+               case when status not in ('pending', 'failed', 'running') then now() end,
+               case when status = 'running' then 'w' end, now() + interval '1 hour'
+        from unnest(%s::text[]) as status, unnest('{null,overlap,turn,parked,open}'::text[]) as gate,
+             unnest('{null,k=1}'::text[]) as held_for
+        """,
+        [list(STATUSES)],
+    )
+    for status in STATUSES:
+        assert len(api.get(f"/api/jobs?status={status}&since=2020-01-01T00:00:00Z").json()["jobs"]) == 10
+    assert len(api.get("/api/jobs?type=a&limit=100").json()["jobs"]) == 70

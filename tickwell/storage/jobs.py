@@ -15,7 +15,8 @@ _SUMMARY = """
     end as waiting_for
 """
 
-# The statement is planned with its values, so a filter that is null folds away.
+# The statement is planned with its values, so a filter that is null folds away. Naming a PL/pgSQL function
+# here, such as `key_holder`, would rule out parallel scans even then.
 _MATCHES = """
     (%(status)s::text[] is null or status = any (%(status)s::text[]))
     and (%(job_type)s::text is null or job_type = %(job_type)s)
@@ -23,15 +24,54 @@ _MATCHES = """
     and (%(org)s::text is null or org = %(org)s)
     and (%(error_code)s::text is null or error_code = %(error_code)s)
     and (%(schedule)s::text is null or schedule = %(schedule)s)
-    and (%(idempotency_key)s::text is null or id = (select tickwell.key_holder(%(idempotency_key)s)))
+    and (%(idempotency_key)s::text is null or (
+        idempotency_key = %(idempotency_key)s
+        and (key_scope is null or (key_scope = 'unfinished' and finished_at is null))
+    ))
     and (%(since)s::timestamptz is null or coalesce(finished_at, started_at, created_at) >= %(since)s)
     and (%(until)s::timestamptz is null or coalesce(finished_at, started_at, created_at) < %(until)s)
 """
 
-_PAGE = f"{_MATCHES} and (%(before)s::bigint is null or id < %(before)s) order by id desc limit %(limit)s"
+# True of every match. It only spells out the partial indexes, so that the planner sees which ones can serve.
+_ENDED_IN_WINDOW = """
+    (%(since)s::timestamptz is null or finished_at >= %(since)s)
+    and (%(until)s::timestamptz is null or finished_at < %(until)s)
+"""
+_IN_AN_INDEX = f"""(
+    coalesce(%(status)s::text[] && '{{done,cancelled,skipped}}', true)
+        and status in ('done', 'cancelled', 'skipped') and {_ENDED_IN_WINDOW}
+    or coalesce('dead' = any (%(status)s::text[]), true) and status = 'dead' and {_ENDED_IN_WINDOW}
+    or coalesce('running' = any (%(status)s::text[]), true) and status = 'running'
+    or coalesce(%(status)s::text[] && '{{pending,failed}}', true) and (
+        status in ('pending', 'failed') and held_for is null and (gate is null or gate = 'open')
+        or held_for is not null
+        or gate in ('overlap', 'turn') and finished_at is null
+        or gate = 'parked' and finished_at is null
+    )
+)"""
+
+_BEFORE = "(%(before)s::bigint is null or id < %(before)s)"
+_PAGE = f"{_MATCHES} and {_BEFORE} order by id desc limit %(limit)s"
 
 GET = f"select {_SUMMARY}, payload, result from tickwell.job_queue as j where id = %s"
 LIST = f"select {_SUMMARY} from tickwell.job_queue as j where {_PAGE}"
+
+# Some filters have no index, since every job would pay for it. The planner then walks the primary key in the
+# hope of early matches, and if they are few or old, that takes three times as long as one pass over the table.
+# So look among the nearest rows first, and otherwise make that pass: `id + 0` rules the walk out.
+LIST_NEAREST = f"""
+    select {_SUMMARY} from (select * from tickwell.job_queue where {_BEFORE} order by id desc limit 10000) as j
+    where {_PAGE}
+"""
+LIST_IN_ONE_PASS = f"""
+    select {_SUMMARY} from tickwell.job_queue as j
+    where id = any (array(
+        select id from tickwell.job_queue where {_MATCHES} and {_IN_AN_INDEX} and {_BEFORE}
+        order by id + 0 desc limit %(limit)s
+    ))
+    order by id desc
+"""
+
 LIST_IDS = f"select id from tickwell.job_queue where {_PAGE}"
 COUNT = f"select count(*) from tickwell.job_queue where {_MATCHES}"
 

@@ -12,23 +12,31 @@ NODES = """
     from tickwell.nodes where expires_at > clock_timestamp() order by kind, started_at
 """
 
-# One branch for each partial index, so that finished jobs are never read.
+# One branch for each partial index, so that finished jobs are never read. The long one, the line itself, is
+# counted apart and names no column that its index lacks.
 QUEUES = """
-    with job as (
-        select queue, status, run_at from tickwell.job_queue
-        where status in ('pending', 'failed') and held_for is null and (gate is null or gate = 'open')
-        union all select queue, status, run_at from tickwell.job_queue where held_for is not null
-        union all select queue, status, run_at from tickwell.job_queue where gate in ('overlap', 'turn') and finished_at is null
+    with aside as (
+        select queue, status, run_at from tickwell.job_queue where held_for is not null
+        union all
+        select queue, status, run_at from tickwell.job_queue where gate in ('overlap', 'turn') and finished_at is null
         union all select queue, status, run_at from tickwell.job_queue where gate = 'parked' and finished_at is null
         union all select queue, status, null from tickwell.job_queue where status = 'running'
         union all select queue, status, null from tickwell.job_queue where status = 'dead'
         union all select queue, 'paused', null from tickwell.paused_queues
+    ),
+    counted (queue, paused, waiting, scheduled, running, dead, oldest) as (
+        select queue, false, count(*), count(*) filter (where run_at > (select now())), 0, 0, min(run_at)
+        from tickwell.job_queue
+        where status in ('pending', 'failed') and held_for is null and (gate is null or gate = 'open') group by queue
+        union all
+        select queue, bool_or(status = 'paused'), count(run_at), count(*) filter (where run_at > now()),
+               count(*) filter (where status = 'running'), count(*) filter (where status = 'dead'), min(run_at)
+        from aside group by queue
     )
-    select queue as name, bool_or(status = 'paused') as paused,
-           count(*) filter (where run_at <= now()) as due, count(*) filter (where run_at > now()) as scheduled,
-           count(*) filter (where status = 'running') as running, count(*) filter (where status = 'dead') as dead,
-           min(run_at) filter (where run_at <= now()) as oldest_due_at
-    from job group by queue order by queue
+    select queue as name, bool_or(paused) as paused, sum(waiting - scheduled)::bigint as due,
+           sum(scheduled)::bigint as scheduled, sum(running)::bigint as running, sum(dead)::bigint as dead,
+           min(oldest) filter (where oldest <= now()) as oldest_due_at
+    from counted group by queue order by queue
 """
 
 SET_QUEUE_PAUSED = "select tickwell.set_queue_paused(%s, %s)"

@@ -8,7 +8,8 @@ from typing import Annotated
 from cyclopts import App, Parameter
 
 from tickwell.cli.arguments import confirm, open_client, parse_instant
-from tickwell.cli.output import Json, print_json, print_table, relative, say, status_text
+from tickwell.cli.output import Json, print_json, print_table, say, status_text
+from tickwell.durations import relative
 from tickwell.errors import InputError
 from tickwell.jobs import RETRIED_BY_DEFAULT, UNFINISHED, Jobs, RetryMode, Search
 from tickwell.models import JobDetail, JobRecord, Status

@@ -5,9 +5,10 @@ from itertools import islice
 
 from tickwell.checks import check_count
 from tickwell.cli.arguments import parse_instant
-from tickwell.cli.output import Json, print_json, print_table, relative, say
+from tickwell.cli.output import Json, print_json, print_table, say
 from tickwell.cron import Cron
 from tickwell.cron.zones import load_zone
+from tickwell.durations import relative
 
 
 def next_ticks(

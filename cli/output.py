@@ -51,15 +51,3 @@ def print_table(headings: Sequence[str] | None, rows: Iterable[Sequence[object]]
     with console.capture() as capture:
         console.print(table)
     print("\n".join(line.rstrip() for line in capture.get().splitlines()))
-
-
-def relative(instant: datetime | None, now: datetime | None = None) -> str | None:
-    """Such as "3m ago" or "in 20s"."""
-    if instant is None:
-        return None
-    seconds = (instant - (now or datetime.now(UTC))).total_seconds()
-    unit, size = next(
-        (pair for pair in (("d", 86400), ("h", 3600), ("m", 60)) if abs(seconds) >= 2 * pair[1]), ("s", 1)
-    )
-    amount = f"{abs(seconds) / size:.0f}{unit}"
-    return f"in {amount}" if seconds > 0 else f"{amount} ago"

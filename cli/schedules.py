@@ -9,8 +9,8 @@ from cyclopts import App, Parameter
 
 from tickwell.cli import schedule_files
 from tickwell.cli.arguments import confirm, open_client, parse_instant, parse_json
-from tickwell.cli.output import Json, print_json, print_table, relative, say, status_text, text
-from tickwell.durations import format_duration
+from tickwell.cli.output import Json, print_json, print_table, say, status_text, text
+from tickwell.durations import format_duration, relative
 from tickwell.errors import InputError
 from tickwell.models import ScheduleRecord
 from tickwell.new_job import Priority

@@ -3,8 +3,9 @@
 from json import dumps
 
 from tickwell.cli.arguments import open_database
-from tickwell.cli.output import Json, print_json, print_table, relative, say, text
+from tickwell.cli.output import Json, print_json, print_table, say, text
 from tickwell.cluster import ClusterStatus, read_audit_log, read_status
+from tickwell.durations import relative
 from tickwell.models import NodeRecord
 
 

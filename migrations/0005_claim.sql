@@ -147,6 +147,7 @@ begin
     ) as missed;
 
     if gap.count > 100 and cardinality(gap.ids) > 1 then
+        perform tickwell.note_counted_ticks(gap.ids);
         delete from tickwell.job_queue where id = any (gap.ids[2:]);
         update tickwell.job_queue
         set finished_at = clock_timestamp(), result = jsonb_build_object(

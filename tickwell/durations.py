@@ -1,7 +1,7 @@
 """Durations as people write them: 30, "30s", "5m", "1h30m", "7d"."""
 
 import re
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 Duration = float | str | timedelta
 
@@ -44,3 +44,20 @@ def format_duration(seconds: float) -> str:
         count, left = divmod(left, round(_SECONDS_IN[unit] * 1000))
         text += f"{count}{unit}" if count else ""
     return text or "0s"
+
+
+def roughly(seconds: float) -> str:
+    """One unit, for reading at a glance: "4ms", "20s", "3m"."""
+    if seconds < 1:
+        return f"{seconds * 1000:.0f}ms"
+    unit = next((unit for unit in "dhm" if seconds >= 2 * _SECONDS_IN[unit]), "s")
+    return f"{seconds / _SECONDS_IN[unit]:.0f}{unit}"
+
+
+def relative(instant: datetime | None, now: datetime | None = None) -> str | None:
+    """Such as "3m ago" or "in 20s"."""
+    if instant is None:
+        return None
+    seconds = (instant - (now or datetime.now(UTC))).total_seconds()
+    amount = roughly(max(abs(seconds), 1))
+    return f"in {amount}" if seconds > 0 else f"{amount} ago"

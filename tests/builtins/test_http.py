@@ -87,7 +87,7 @@ def test_a_webhook_verifies_keeps_its_id_across_attempts_and_is_not_sent_after_a
 
 def test_each_answer_is_classified(client, server, start_worker):
     expected = {
-        "204": ("done", None),
+        "202": ("done", None),
         "endless": ("done", None),
         "302": ("dead", "REDIRECTED"),
         "400": ("dead", "UPSTREAM_4XX"),

@@ -26,6 +26,10 @@ def _names() -> dict[str, str]:
     return {name.lower(): name for name in files("tzdata").joinpath("zones").read_text().split()}
 
 
+def zone_names() -> list[str]:
+    return sorted(_names().values())
+
+
 @lru_cache(maxsize=1024)
 def load_zone(name: str) -> ZoneInfo:
     known = _names().get(name.strip().lower())

@@ -1,0 +1,18 @@
+"""The dashboard: pages rendered on the server, which work without their one small script."""
+
+from pathlib import Path
+
+from fastapi import FastAPI
+from fastapi.staticfiles import StaticFiles
+
+from tickwell.settings import Settings
+from tickwell.storage.database import Database
+from tickwell.web.dashboard import failures, jobs, overview, schedules, sign_in
+from tickwell.web.dashboard.sessions import Sessions
+
+
+def mount_dashboard(app: FastAPI, settings: Settings, database: Database) -> None:
+    app.state.database, app.state.sessions = database, Sessions(settings)
+    for part in (sign_in, overview, failures, jobs, schedules):
+        app.include_router(part.router, include_in_schema=False)
+    app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))

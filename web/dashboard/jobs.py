@@ -1,0 +1,45 @@
+"""Searching jobs, and one job."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from fastapi import APIRouter, Response
+from fastapi.responses import RedirectResponse
+
+from tickwell.checks import check_duration
+from tickwell.jobs import STATUSES, RetryMode
+from tickwell.web.dashboard.visit import PageRoute, SignedIn
+
+router = APIRouter(route_class=PageRoute)
+
+_FILTERS = ("status", "job_type", "queue", "org", "error_code", "schedule", "idempotency_key")
+_PAGE = 50
+
+
+@router.get("/jobs")
+def search_jobs(visit: SignedIn, before: int | None = None) -> Response:
+    if (job_id := visit.query.get("id", "").strip().lstrip("#")).isdecimal():
+        return RedirectResponse(f"/jobs/{job_id}", 303)
+    given = {name: visit.query[name] for name in (*_FILTERS, "within") if name in visit.query}
+    search: dict[str, Any] = {name: value for name, value in given.items() if name != "within"}
+    if "within" in given:
+        search["since"] = datetime.now(UTC) - timedelta(seconds=check_duration("within", given["within"]))
+    found = visit.jobs.list(limit=_PAGE, before=before, **search)
+    return visit.page("jobs", jobs=found, given=given, statuses=STATUSES, more=len(found) == _PAGE)
+
+
+@router.get("/jobs/{job_id}")
+def show_job(visit: SignedIn, job_id: int) -> Response:
+    return visit.page("job", job=visit.jobs.get(job_id))
+
+
+@router.post("/jobs/{job_id}/retry")
+def retry_job(visit: SignedIn, job_id: int, mode: RetryMode = "now") -> Response:
+    visit.jobs.retry(job_id, mode)
+    return visit.done(f"Job {job_id} will run {'in 5 minutes' if mode == 'later' else 'now'}.")
+
+
+@router.post("/jobs/{job_id}/cancel")
+def cancel_job(visit: SignedIn, job_id: int) -> Response:
+    running = visit.jobs.cancel(job_id).status == "running"
+    return visit.done(f"Asked its worker to stop job {job_id}." if running else f"Cancelled job {job_id}.")

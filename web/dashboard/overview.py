@@ -1,0 +1,116 @@
+"""The first page, and the audit log."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from fastapi import APIRouter, Response
+
+from tickwell.cluster import read_audit_log
+from tickwell.durations import roughly
+from tickwell.models import Leader, NodeRecord
+from tickwell.storage import cluster, dashboard, metrics
+from tickwell.storage.statistics import Throughput, throughput
+from tickwell.web.dashboard.failures import BUDGET, LONG_RUN
+from tickwell.web.dashboard.rendering import link
+from tickwell.web.dashboard.visit import PageRoute, SignedIn, Visit
+
+router = APIRouter(route_class=PageRoute)
+
+_LONG_WAIT = 300
+_MOST_OF_A_KIND = 3
+
+
+class Concern(NamedTuple):
+    tone: str
+    what: str
+    detail: str
+    address: str | None = None
+
+
+class Depth(NamedTuple):
+    queue: str
+    job_type: str
+    due: int
+    oldest: float
+    capped: bool
+
+
+@router.get("/")
+def overview(visit: SignedIn) -> Response:
+    with visit.database.transaction() as connection:
+        connection.execute(metrics.STAY_ON_INDEXES)
+        depths = list(map(Depth._make, connection.execute(metrics.DUE.encode(), {"budget": BUDGET})))
+    leader = next((Leader(*row) for row in visit.database.rows(cluster.LEADER)), None)
+    nodes = [NodeRecord(*row) for row in visit.database.rows(cluster.NODES)]
+    paused = [queue for (queue,) in visit.database.rows(metrics.PAUSED_QUEUES)]
+    (gauges,) = visit.read(metrics.GAUGES, budget=BUDGET)
+    steps = throughput(visit.database)
+    concerns = [*_about_nodes(leader, nodes), *_about_jobs(visit, gauges, steps), *_about_queues(depths, paused)]
+    return visit.page(
+        "overview",
+        concerns=sorted(concerns, key=lambda concern: concern.tone != "bad"),
+        leader=leader,
+        changes=visit.read(dashboard.LEADER_CHANGES),
+        nodes=nodes,
+        depths=depths,
+        paused=paused,
+        gauges=gauges,
+        steps=steps,
+        budget=BUDGET,
+    )
+
+
+@router.post("/queues/{action}")
+def pause_or_resume_queue(visit: SignedIn, action: str) -> Response:
+    queue = visit.form.get("queue", "")
+    if action == "pause":
+        visit.queues.pause(queue)
+        return visit.done(f"Paused the queue {queue}.")
+    visit.queues.resume(queue)
+    return visit.done(f"Resumed the queue {queue}.")
+
+
+@router.get("/audit")
+def audit(visit: SignedIn, before: int | None = None) -> Response:
+    return visit.page("audit", entries=read_audit_log(visit.database, target=visit.query.get("target"), before=before))
+
+
+def _about_nodes(leader: Leader | None, nodes: Sequence[NodeRecord]) -> Iterator[Concern]:
+    if leader is None:
+        yield Concern("bad", "No scheduler leads", "No new ticks are being made. Start a scheduler.")
+    if not any(node.kind == "worker" for node in nodes):
+        yield Concern("bad", "No worker is up", "Jobs wait until one starts.")
+    for node in [node for node in nodes if node.problem][:_MOST_OF_A_KIND]:
+        yield Concern("bad", f"{node.id} is in trouble", node.problem or "")
+
+
+def _about_jobs(visit: Visit, gauges: dict[str, Any], steps: Sequence[Throughput]) -> Iterator[Concern]:
+    groups = visit.read(dashboard.FAILURE_GROUPS, budget=BUDGET // 5)
+    for group in groups[:_MOST_OF_A_KIND]:
+        more = "+" if group["capped"] else ""
+        counts = " and ".join(f"{group[state]:,}{more} {state}" for state in ("dead", "retrying") if group[state])
+        owners = f" ({', '.join(group['orgs'])}{', …' if group['org_count'] > 3 else ''})" if group["orgs"] else ""
+        detail = f"{group['error_code']}: {group['error']}"
+        yield Concern("bad" if group["dead"] else "warn", f"{group['job_type']}: {counts}{owners}", detail, "/failures")
+    if (others := len(groups) - _MOST_OF_A_KIND) > 0:
+        yield Concern("warn", f"Other kinds of failure: {others}", "", "/failures")
+    if gauges["jobs_stuck"]:
+        yield Concern("bad", f"Stuck jobs: {gauges['jobs_stuck']:,}", "Their leases have expired.", "/failures#stuck")
+    elif gauges["longest_running_seconds"] > LONG_RUN:
+        yield Concern("warn", f"A job has run for {roughly(gauges['longest_running_seconds'])}", "", "/failures#stuck")
+    for name, error in visit.database.rows(cluster.BROKEN_SCHEDULES)[:_MOST_OF_A_KIND]:
+        yield Concern("bad", f"The schedule {name} cannot fire", error, link("/schedule", name=name))
+    for job_type, queue, _ in visit.database.rows(cluster.UNHANDLED_JOB_TYPES)[:_MOST_OF_A_KIND]:
+        yield Concern(
+            "warn", f"{job_type} has no handler", f"No worker of the queue {queue} has it.", "/failures#waiting"
+        )
+    if skipped := sum(step.skipped for step in steps):
+        yield Concern("warn", f"Ticks skipped in the last hour: {skipped:,}", "", link("/jobs", status="skipped"))
+
+
+def _about_queues(depths: Sequence[Depth], paused: Sequence[str]) -> Iterator[Concern]:
+    for queue in paused[:_MOST_OF_A_KIND]:
+        yield Concern("warn", f"The queue {queue} is paused", "Its jobs wait until it is resumed.", "#queues")
+    oldest = max((depth for depth in depths if depth.queue not in paused), key=lambda depth: depth.oldest, default=None)
+    if oldest is not None and oldest.oldest > _LONG_WAIT:
+        yield Concern("warn", f"{oldest.job_type} has waited {roughly(oldest.oldest)} to start", "", "#queues")

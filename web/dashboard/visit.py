@@ -122,7 +122,7 @@ def _error_page(request: Request, error: Exception) -> Response:
         case _:
             status = 400 if isinstance(error, psycopg.DataError | psycopg.IntegrityError) else 503
             message = f"PostgreSQL refused: {describe_error(error)}."
-    return render("error", status, status=status, message=message)
+    return render("error", status, status=status, message=message, reloads=status == 503 and request.method == "GET")
 
 
 def _address_of(request: Request) -> str:

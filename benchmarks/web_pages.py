@@ -82,11 +82,9 @@ def paths() -> list[str]:
         *(f"/api/jobs?{search}" for search in searches),
         *(f"/api/schedules?{query}" for query in ("", "after=report-9", "search=none", "org=org-7", "org=none")),
         *("/api/jobs/101", "/api/queues", "/api/cluster", "/api/audit", "/api/audit?target=none", "/metrics"),
-        *PAGES,
+        *("/", "/failures", "/jobs", "/jobs?status=dead", "/jobs/101", "/audit"),
+        *("/schedules", "/schedules?search=none", "/schedules/new", "/schedule?name=report-8"),
     ]
-
-
-PAGES = ()
 
 
 def seed(dsn: str, sizes: dict[str, int]) -> None:
@@ -115,6 +113,7 @@ def signed_in(dsn: str) -> Iterator[httpx.Client]:
                     client.get("/readyz")
                     break
                 time.sleep(0.1)
+            client.post("/login", data={"token": token})
             yield client
         finally:
             server.terminate()

@@ -17,6 +17,7 @@ from tickwell.payloads import ESCAPED_NUL, MAX_BYTES, UNSTORABLE
 from tickwell.redaction import redact
 
 _FATAL_CODES = frozenset({"PERMANENT_FAILURE", "PAYLOAD_INVALID", "AUTHENTICATION_FAILED", "NOT_FOUND"})
+_CALLING_MODULES = ("tickwell.worker.invocation", "tickwell.job_type")
 _LONGEST_MESSAGE = 2_000
 _LONGEST_TRACEBACK = 8_000
 _DEEPEST_RESULT = 100
@@ -117,7 +118,7 @@ def _text_of(value: object) -> str:
 
 def _traceback_of(error: BaseException) -> str | None:
     frames = error.__traceback__
-    while frames is not None and frames.tb_frame.f_globals.get("__name__") == "tickwell.worker.invocation":
+    while frames is not None and frames.tb_frame.f_globals.get("__name__") in _CALLING_MODULES:
         frames = frames.tb_next
     try:
         return clean("".join(traceback.format_exception(type(error), error, frames, limit=-40)), _LONGEST_TRACEBACK)

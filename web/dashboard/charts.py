@@ -15,7 +15,7 @@ def ceiling(values: Iterable[float | None], least: float = 1) -> float:
     """A round number at or above every value, for the top of an axis."""
     most = max([least, *(value for value in values if value)])
     magnitude = 10.0 ** math.floor(math.log10(most))
-    return next(step * magnitude for step in (1, 2, 3, 4, 6, 8, 10) if step * magnitude >= most)
+    return next(step * magnitude for step in (1, 1.2, 1.5, 2, 3, 4, 6, 8, 10) if step * magnitude >= most)
 
 
 def stack(values: Sequence[float | None], top: float) -> list[Block]:

@@ -1,0 +1,41 @@
+"""An asyncpg pool of 4, uvloop, and batches of 1000."""
+
+import json
+import time
+
+import asyncpg
+import uvloop
+from pgqueuer import AsyncpgPoolDriver, PgQueuer, Queries
+from protocol import ARGUMENT, COMMAND, COUNT, DSN, burst_fields, produce, started
+
+
+async def main():
+    driver = AsyncpgPoolDriver(await asyncpg.create_pool(DSN, min_size=4, max_size=4))
+    queries, queuer = Queries(driver), PgQueuer(driver)
+    if COMMAND == "setup":
+        return await queries.install()
+    if COMMAND in ("enqueue", "trickle"):
+        return await produce(
+            lambda payload: queries.enqueue("noop", json.dumps(payload).encode()),
+            lambda payloads: queries.enqueue(
+                ["noop"] * len(payloads), [json.dumps(p).encode() for p in payloads], [0] * len(payloads)
+            ),
+        )
+
+    @queuer.entrypoint("noop")
+    async def noop(job):
+        started(json.loads(job.payload)["due"])
+
+    # A handler is not told its tick. Taking the current second can only flatter it.
+    async def tick(schedule):
+        started(ARGUMENT or int(time.time()))
+
+    if COMMAND == "ticks":
+        queuer.schedule("tick", "* * * * * *")(tick)
+    elif COMMAND == "burst":
+        for number in range(COUNT):
+            queuer.schedule(f"tick{number}", "{1} {2} * * * {0}".format(*burst_fields()))(tick)
+    await queuer.run(batch_size=1000)
+
+
+uvloop.run(main())

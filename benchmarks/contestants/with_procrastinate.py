@@ -1,0 +1,36 @@
+"""Concurrency 10."""
+
+import procrastinate
+import uvloop
+from protocol import COMMAND, COUNT, DSN, burst_fields, produce, started
+
+app = procrastinate.App(connector=procrastinate.PsycopgConnector(conninfo=DSN))
+
+
+@app.task(name="noop")
+async def noop(due):
+    started(due)
+
+
+@app.task(name="tick")
+async def tick(timestamp):
+    started(timestamp)
+
+
+async def main():
+    async with app.open_async():
+        if COMMAND == "setup":
+            return await app.schema_manager.apply_schema_async()
+        if COMMAND in ("enqueue", "trickle"):
+            return await produce(
+                lambda payload: noop.defer_async(**payload), lambda payloads: noop.batch_defer_async(*payloads)
+            )
+        if COMMAND == "ticks":
+            app.periodic(cron="* * * * * *")(tick)
+        elif COMMAND == "burst":
+            for number in range(COUNT):
+                app.periodic(cron="{1} {2} * * * {0}".format(*burst_fields()), periodic_id=str(number))(tick)
+        await app.run_worker_async(concurrency=10)
+
+
+uvloop.run(main())

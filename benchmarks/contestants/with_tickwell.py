@@ -1,0 +1,38 @@
+"""The app for `tickwell worker`, and the producer."""
+
+import asyncio
+
+from protocol import COMMAND, produce, started
+
+from tickwell import App, NewJob
+
+app = App()
+
+
+@app.job
+async def noop(job):
+    started(job.payload["due"])
+
+
+@app.job
+async def tick(job):
+    started(job.scheduled_for.timestamp())
+
+
+@app.job
+async def idle_async(job):
+    pass
+
+
+@app.job
+def idle_thread(job):
+    pass
+
+
+@app.job(isolation="process")
+def idle_process(job):
+    pass
+
+
+if __name__ == "__main__" and COMMAND in ("enqueue", "trickle"):
+    asyncio.run(produce(noop.enqueue, lambda payloads: app.client.enqueue_many([NewJob("noop", p) for p in payloads])))

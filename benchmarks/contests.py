@@ -1,0 +1,92 @@
+"""One run of one contestant, on a fresh database. Each returns its figures by name."""
+
+import statistics
+import time
+
+from benchmarks import peers
+from benchmarks.lab import TICKWELL, delays_from
+
+_BURST = 1000
+_ADD_SCHEDULES = (
+    "insert into tickwell.schedules (name, job_type, cron) select 's' || n, 'tick', %s from generate_series(1, %s) as n"
+)
+
+
+def set_up(lab, contestant):
+    lab.run([*TICKWELL, "migrate"] if contestant is peers.TICKWELL else contestant.program)
+
+
+def _start(lab, contestant, task):
+    if contestant is peers.TICKWELL:
+        return lab.worker("--concurrency", "1000", task=task)
+    return lab.start(contestant.program, task)
+
+
+def drain(lab, contestant):
+    """Enqueue 1,000 a commit, then drain: from the first handler's start until the database shows all done."""
+    count = contestant.drain_jobs
+    bulk = float(lab.run(contestant.program, f"enqueue {count} 1000"))
+    lab.db.execute("analyze")
+    first_start = max(delays_from(_start(lab, contestant, f"work {count}"))[:2])  # Most jobs are due at time 0.
+    lab.wait_for(contestant.all_done, every=0.01)
+    return {"drain": count / (time.time() - first_start), "bulk": bulk}
+
+
+def single(lab, contestant):
+    return {"single": float(lab.run(contestant.program, "enqueue 1000 1"))}
+
+
+def latency(lab, contestant):
+    """From just before the call to the handler's start in another process, after ten jobs to warm up."""
+    worker = _start(lab, contestant, "work 210")
+    time.sleep(3)
+    return latency_figures(lab, contestant, worker)
+
+
+def latency_figures(lab, contestant, worker):
+    lab.run(contestant.program, "trickle 210")
+    delays = sorted(delays_from(worker)[10:])
+    return {"latency p50": 1000 * statistics.median(delays), "latency p99": 1000 * delays[197]}
+
+
+def ticks(lab, contestant):
+    """The handler's start minus the tick, for 15 ticks after three to warm up."""
+    if not contestant.has_seconds:
+        return {}
+    worker = _start(lab, contestant, "ticks 18")
+    if contestant is peers.TICKWELL:
+        lab.scheduler()
+        lab.db.execute(_ADD_SCHEDULES, ("* * * * * *", 1))
+    delays = delays_from(worker)[3:]
+    return {"lateness p50": 1000 * statistics.median(delays), "lateness worst": 1000 * max(delays)}
+
+
+def ticks_under_kills(lab, contestant):
+    """The same, while the leader gets kill -9 every two seconds and a new scheduler starts in its place."""
+    if contestant is not peers.TICKWELL:
+        return {}
+    worker = _start(lab, contestant, "ticks 23")
+    schedulers = {process.pid: process for process in (lab.scheduler() for _ in range(3))}
+    lab.wait_for_nodes(4)
+    lab.db.execute(_ADD_SCHEDULES, ("* * * * * *", 1))
+    time.sleep(3)
+    for _ in range(10):
+        schedulers.pop(int(lab.value("select split_part(node_id, ':', 2) from tickwell.scheduler_leader"))).kill()
+        schedulers[(process := lab.scheduler()).pid] = process
+        time.sleep(1.93)
+    return {"lateness p50, leaders killed": 1000 * statistics.median(delays_from(worker)[3:])}
+
+
+def burst(lab, contestant):
+    """When the last of 1,000 schedules with the same tick starts."""
+    instant = int(time.time()) + (6 if contestant is peers.TICKWELL else 20)
+    if not contestant.has_seconds:
+        instant = (int(time.time()) + 5) // 60 * 60 + 60
+    worker = _start(lab, contestant, f"burst {_BURST} {instant}")
+    if contestant is peers.TICKWELL:
+        lab.scheduler()
+        lab.db.execute(_ADD_SCHEDULES, (time.strftime("%S %M %H * * *", time.gmtime(instant)), _BURST))
+    return {"burst": 1000 * max(delays_from(worker))}
+
+
+CONTESTS = {contest.__name__: contest for contest in (drain, single, latency, ticks, ticks_under_kills, burst)}

@@ -1,0 +1,83 @@
+"""A fresh database on the benchmark's server, and the processes that run against it."""
+
+import json
+import os
+import select
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import psycopg
+
+from tickwell.tether import TetheredProcess
+
+CONTESTANTS = Path(__file__).with_name("contestants")
+WORKSPACE = Path(__file__).parent.parent / "build" / "bench"
+TICKWELL = [sys.executable, "-P", "-m", "tickwell.cli"]
+
+
+class Lab:
+    def __init__(self, dsn, db, cleanup):
+        self.dsn = dsn
+        self.db = db
+        self._cleanup = cleanup
+
+    def value(self, query, parameters=None):
+        return self.db.execute(query, parameters).fetchone()[0]
+
+    def wait_for(self, query, parameters=None, every=0.2, timeout=600):
+        deadline = time.monotonic() + timeout
+        while not self.value(query, parameters):
+            if time.monotonic() > deadline:
+                raise TimeoutError(query)
+            time.sleep(every)
+
+    def run(self, command, task="setup"):
+        options = self._options(task, {})
+        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=600, **options).stdout
+
+    def start(self, command, task="work", **env):
+        """Standard output is a pipe, for `delays_from`, and standard error goes to a log file."""
+        reader, writer = os.pipe()
+        with (WORKSPACE / "nodes.log").open("a") as log:
+            process = TetheredProcess(command, stdout=writer, stderr=log, **self._options(task, env))
+        os.close(writer)
+        process.output = self._cleanup.enter_context(os.fdopen(reader))
+        self._cleanup.callback(process.kill)
+        return process
+
+    def worker(self, *arguments, task="work", **env):
+        return self.start([*TICKWELL, "worker", "--app", "with_tickwell:app", *arguments], task, **env)
+
+    def scheduler(self, **env):
+        return self.start([*TICKWELL, "scheduler"], **env)
+
+    def wait_for_nodes(self, count):
+        self.wait_for("select count(*) >= %s from tickwell.nodes where expires_at > now()", (count,))
+
+    def _options(self, task, env):
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith(("TICKWELL_", "REDIS_"))}
+        own = {"DATABASE_URL": self.dsn, "BENCH_TASK": task, "TICKWELL_LOG_LEVEL": "warning", "TZ": "UTC"}
+        return {"cwd": CONTESTANTS, "env": inherited | own | {"NODE_PATH": str(WORKSPACE / "node_modules")} | env}
+
+
+def delays_from(process, timeout=200):
+    """Blocks, so that watching costs the two cores nothing."""
+    if not select.select([process.output], [], [], timeout)[0] or not (line := process.output.readline()):
+        raise RuntimeError(f"Not every job started. See {WORKSPACE / 'nodes.log'}.")
+    return json.loads(line)
+
+
+@contextmanager
+def fresh_lab(server, migrated=True):
+    with psycopg.connect(server.url(), autocommit=True) as admin:
+        admin.execute("drop database if exists bench with (force)")
+        admin.execute("create database bench")
+        admin.execute("checkpoint")
+    with psycopg.connect(server.url("bench"), autocommit=True) as db, ExitStack() as cleanup:
+        lab = Lab(server.url("bench"), db, cleanup)
+        if migrated:
+            lab.run([*TICKWELL, "migrate"])
+        yield lab

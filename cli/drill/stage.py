@@ -1,0 +1,115 @@
+"""The throwaway cluster that the drill acts on."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TypeVar
+
+from tickwell.cli.drill import handlers
+from tickwell.cli.drill.load import Load
+from tickwell.cli.local_node import LocalNode
+from tickwell.embedded import EmbeddedPostgres
+from tickwell.errors import TickwellError
+from tickwell.storage.drill import DrillDatabase
+from tickwell.storage.schema import migrate
+
+T = TypeVar("T")
+
+SCHEDULES = [f"every-second-{number}" for number in range(1, 6)]
+SCHEDULERS = WORKERS = 3
+# Shorter than the defaults, so that a freeze outlasts a lease in seconds.
+SETTINGS = {"LEADER_LEASE": 2, "JOB_LEASE": 3, "LOOKAHEAD": 15, "SHUTDOWN_GRACE": 1}
+_PATIENCE = 60
+
+
+class Stalled(TickwellError):
+    """The cluster did not do what it must do by itself."""
+
+
+@dataclass
+class Stage:
+    postgres: EmbeddedPostgres
+    database: DrillDatabase
+    load: Load
+    schedulers: list[LocalNode]
+    workers: list[LocalNode]
+
+    def __post_init__(self) -> None:
+        self.nodes = self.schedulers + self.workers
+        # Nodes that a fault has ended. Any other that exits has a fault of its own.
+        self.struck: set[LocalNode] = set()
+
+    def wait(self, what: str, condition: Callable[[], T | None]) -> T:
+        deadline = time.monotonic() + _PATIENCE
+        while not (value := condition()):
+            for node in self.nodes:
+                if node not in self.struck and node.status is not None:
+                    raise Stalled(f"{node.name} exited unasked, with status {node.status}: {node.last_words()}")
+            if time.monotonic() > deadline:
+                raise Stalled(f"Waited {_PATIENCE} s in vain for {what}.")
+            time.sleep(0.02)
+        return value
+
+    def leader(self, other_than: LocalNode | None = None) -> tuple[LocalNode, str]:
+        """Wait for a live leader, and return it with its id."""
+
+        def find() -> tuple[LocalNode, str] | None:
+            holder = self.database.leader() or ""
+            live = (node for node in self.schedulers if node.ready and node is not other_than)
+            return next(((node, holder) for node in live if node.is_known_as(holder)), None)
+
+        return self.wait("a scheduler to take the lease", find)
+
+    def replace_struck(self) -> None:
+        while self.struck:
+            self.struck.pop().start()
+
+    def wait_until_whole(self) -> None:
+        self.wait("every node to start", lambda: all(node.ready for node in self.nodes))
+        self.leader()
+
+    def start_ticking(self) -> int:
+        """Add the schedules, and return their first tick."""
+        first = math.ceil(time.time() + 1)
+        self.database.add_schedules(SCHEDULES, handlers.tick.name, datetime.fromtimestamp(first, UTC))
+        return first
+
+
+@contextmanager
+def set_stage(folder: Path) -> Iterator[Stage]:
+    with ExitStack() as stack:
+        postgres = stack.enter_context(EmbeddedPostgres(folder / "postgres", settings={"max_connections": 200}))
+        migrate(postgres.url())
+        database = stack.enter_context(closing(DrillDatabase(postgres.url())))
+        database.create_deposits()
+        variables = _variables(postgres.url())
+
+        def start(count: int, *arguments: str) -> list[LocalNode]:
+            nodes = []
+            for number in range(1, count + 1):
+                nodes.append(LocalNode(f"{arguments[0]}-{number}", arguments, variables, keep_line, folder))
+                stack.callback(nodes[-1].kill)
+            return nodes
+
+        def keep_line(_node: LocalNode, line: str) -> None:
+            if not log.closed:
+                log.write(f"{line}\n".encode())
+
+        log = stack.enter_context((folder / "nodes.log").open("ab", buffering=0))
+        schedulers = start(SCHEDULERS, "scheduler")
+        workers = start(WORKERS, "worker", f"--app={handlers.__name__}:app", "--concurrency=50")
+        stage = Stage(postgres, database, stack.enter_context(closing(Load(postgres.url()))), schedulers, workers)
+        stage.wait_until_whole()
+        yield stage
+
+
+def _variables(dsn: str) -> dict[str, str]:
+    """None of the user's own settings may reach a node: they name real servers."""
+    foreign = ("TICKWELL_", "REDIS_URL", "DATABASE_URL", "CRON_SECRET", "PG", "OTEL_")
+    inherited = {name: value for name, value in os.environ.items() if not name.upper().startswith(foreign)}
+    return inherited | {f"TICKWELL_{name}": str(value) for name, value in SETTINGS.items()} | {"DATABASE_URL": dsn}

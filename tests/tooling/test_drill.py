@@ -1,0 +1,103 @@
+"""The drill on real processes: it passes on the real schema, and fails once a guard is taken out."""
+
+import json
+import re
+import tempfile
+from itertools import islice
+from pathlib import Path
+
+import pytest
+
+from tests.harness import Db
+from tickwell import InputError
+from tickwell.cli.drill import command, drill, faults, run, scripts, stage
+from tickwell.storage.schema import migrate
+
+
+@pytest.fixture
+def run_faults(monkeypatch, tmp_path, capsys):
+    """Runs the command with these faults alone, on a database that `alter` has changed."""
+
+    def run_faults(*chosen, alter=lambda db: None, **options):
+        def migrate_and_alter(dsn):
+            migrate(dsn)
+            with Db(dsn) as db:
+                alter(db)
+
+        monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+        monkeypatch.setattr(stage, "migrate", migrate_and_alter)
+        monkeypatch.setattr(run, "_CALM", 1)
+        for script in ("failover_script", "random_script"):
+            monkeypatch.setattr(command, script, lambda *_: ((fault, 0.2) for fault in chosen))
+        return drill(**options), capsys.readouterr().out
+
+    return run_faults
+
+
+def rewrite(db, function, pattern, replacement):
+    source = db.value("select pg_get_functiondef(%s::regproc)", (f"tickwell.{function}",))
+    changed, count = re.subn(pattern, replacement, source)
+    assert count, f"{function} no longer holds {pattern}"
+    db.execute(changed)
+
+
+def remove_attempt_fence(db):
+    fence = r"(j\.)?locked_by = worker and (j\.)?runs = (batch\.|held\.)?run\b"
+    for function in ("finish_jobs", "renew_attempts"):
+        rewrite(db, function, fence, "true")
+    rewrite(db, "complete_in_transaction", f"{fence} and finished_at is null", "true")
+
+
+def remove_tick_guards(db):
+    db.execute("drop index tickwell.job_queue_key")
+    rewrite(db, "leads", "return found", "return true")
+    rewrite(db, "store_expansion", r"and s\.expand_from = .*", "")
+
+
+def test_it_passes_under_load_and_leaves_nothing_behind(run_faults, tmp_path, monkeypatch):
+    monkeypatch.setenv("TICKWELL_JOB_LEASE", "the user's own setting, which must not reach the nodes")
+    chosen = (faults.kill_leader, faults.freeze_leader, faults.kill_worker, faults.kill_database)
+    status, output = run_faults(*chosen, duration="1s", seed=7, json=True)
+    report = json.loads(output)
+    assert (status, report["passed"]) == (0, True), output
+    assert report["ticks"]["ran"] == report["ticks"]["expected"] == 5 * report["seconds"]
+    assert report["transactions"]["total"] == report["transactions"]["expected_total"] > 100
+    assert [fault["fault"] for fault in report["faults"]] == [fault.__name__ for fault in chosen]
+    assert report["takeover_ms"]["kill_leader"]["count"] == 1
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_it_fails_without_the_attempt_fence(run_faults):
+    status, output = run_faults(faults.freeze_worker, alter=remove_attempt_fence)
+    assert status == 1
+    assert re.findall(r"(G\d) +BROKEN", output) == ["G5", "G6"], output
+    assert "not that of its last attempt, number 2" in output
+
+
+def test_it_fails_without_the_guards_against_a_doubled_tick(run_faults):
+    status, output = run_faults(faults.freeze_leader, alter=remove_tick_guards, json=True)
+    report = json.loads(output)
+    assert (status, report["guarantees"][0]["name"]) == (1, "G1")
+    assert report["guarantees"][0]["violations"] == report["ticks"]["doubled"] >= 5
+    assert (Path(report["evidence"]) / "nodes.log").stat().st_size > 0
+
+
+def test_a_seed_fixes_the_faults_and_each_round_has_every_kind(monkeypatch):
+    monkeypatch.setattr(scripts.time, "sleep", lambda seconds: None)
+    first, again, other = (list(islice(scripts.random_script(seed, 3600), 12)) for seed in (1, 1, 2))
+    assert first == again != other
+    assert len({fault for fault, _ in first}) == 12
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"kills": 0}, "--kills"),
+        ({"duration": "soon"}, "--duration"),
+        ({"seed": 1}, "--seed"),
+        ({"kills": 3, "duration": "1m"}, "--kills"),
+    ],
+)
+def test_bad_options_are_refused(options, named):
+    with pytest.raises(InputError, match=named):
+        drill(**options)

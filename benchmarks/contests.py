@@ -72,7 +72,8 @@ def ticks_under_kills(lab, contestant):
     time.sleep(3)
     for _ in range(10):
         schedulers.pop(int(lab.value("select split_part(node_id, ':', 2) from tickwell.scheduler_leader"))).kill()
-        schedulers[(process := lab.scheduler()).pid] = process
+        replacement = lab.scheduler()
+        schedulers[replacement.pid] = replacement
         time.sleep(1.93)
     return {"lateness p50, leaders killed": 1000 * statistics.median(delays_from(worker)[3:])}
 

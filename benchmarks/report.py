@@ -48,7 +48,10 @@ def ratios(figures):
         }
         if own and others:
             ratio, name = min((own / value if ours in RATES else value / own, name) for name, value in others.items())
-            yield f"{ours}: {ratio:.2f} times as good as {name}; wanted {wanted}: {'met' if ratio >= wanted else 'MISSED'}"
+            yield (
+                f"{ours}: {ratio:.2f} times as good as {name}; wanted {wanted}: "
+                f"{'met' if ratio >= wanted else 'MISSED'}"
+            )
 
 
 def chart(figures):
@@ -66,6 +69,7 @@ def chart(figures):
                 f'<text x="{x + 116 + width:.0f}" y="{top}">{_number(value)}</text>'
             )
     return (
-        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 850 335" font-family="sans-serif" font-size="12" fill="#1a1f29">\n'
+        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 850 335" font-family="sans-serif" '
+        'font-size="12" fill="#1a1f29">\n'
         '<rect width="850" height="335" rx="8" fill="#fff"/>\n' + "\n".join(parts) + "\n</svg>\n"
     )

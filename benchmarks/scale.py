@@ -97,7 +97,10 @@ def crowd(server):
             lab.db.execute(_CROWD, (job_type, "pending", delay, None, None, 500_000))
         for label in ("Stale statistics", "Fresh statistics"):
             rate, latency = measure(lab)
-            yield f"{label}: {rate:,.0f} jobs/s ({rate / empty[0]:.0%}), {latency:.1f} ms to start ({latency / empty[1]:.0%})"
+            yield (
+                f"{label}: {rate:,.0f} jobs/s ({rate / empty[0]:.0%}), {latency:.1f} ms to start "
+                f"({latency / empty[1]:.0%})"
+            )
             lab.db.execute("analyze tickwell.job_queue")
 
 
@@ -112,7 +115,8 @@ def midnight(server, count=100_000):
         lab.db.execute(
             """
             insert into tickwell.schedules (name, job_type, cron, timezone)
-            select 'tenant-' || n, 'idle_async', (%(crons)s::text[])[n %% %(kinds)s + 1], (%(zones)s::text[])[n %% %(kinds)s + 1]
+            select 'tenant-' || n, 'idle_async', (%(crons)s::text[])[n %% %(kinds)s + 1],
+                (%(zones)s::text[])[n %% %(kinds)s + 1]
             from generate_series(1, %(count)s) as n
             """,
             {"crons": crons, "zones": zones, "kinds": len(zones), "count": count},
@@ -129,7 +133,8 @@ def midnight(server, count=100_000):
             time.sleep(0.2)
         lab.wait_for(f"select not ({_UNFINISHED})", ("idle_async",), every=1)
         done, expanded, last_start = lab.db.execute(
-            "select count(*) filter (where status = 'done' and runs = 1), max(created_at), max(started_at) from tickwell.job_queue"
+            "select count(*) filter (where status = 'done' and runs = 1), max(created_at), max(started_at) from "
+            "tickwell.job_queue"
         ).fetchone()
     rate = count / (last_start - instant).total_seconds()
     yield f"{done:,} of {count:,} ran once; the last was expanded {(instant - expanded).total_seconds():.0f} s ahead"
@@ -151,7 +156,10 @@ def idle(server, seconds=30):
         before = cpu(nodes), cpu(backends)
         time.sleep(seconds)
         own, database = ((cpu(group) - used) / seconds for group, used in zip((nodes, backends), before, strict=True))
-        yield f"3 schedulers and 5 workers: {own:.2%} of a core, and {database:.2%} in their {len(backends)} server sessions"
+        yield (
+            f"3 schedulers and 5 workers: {own:.2%} of a core, and {database:.2%} in their {len(backends)} server "
+            "sessions"
+        )
         yield f"The largest node: {max(node.memory_info().rss for node in nodes) / _MEGABYTE:.0f} MB"
 
 
@@ -194,7 +202,9 @@ def soak(server, minutes=10):
                 sent += 1000
             wait, size = lab.db.execute(
                 """
-                select percentile_cont(0.5) within group (order by date_part('epoch', coalesce(started_at, now()) - created_at)),
+                select percentile_cont(0.5) within group (
+                           order by date_part('epoch', coalesce(started_at, now()) - created_at)
+                       ),
                        pg_total_relation_size('tickwell.job_queue')
                 from tickwell.job_queue where id > %s
                 """,

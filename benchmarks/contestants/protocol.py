@@ -13,6 +13,7 @@ import json
 import os
 import sys
 import time
+from contextlib import suppress
 
 DSN = os.environ["DATABASE_URL"]
 COMMAND, *_numbers = os.environ["BENCH_TASK"].split()
@@ -45,7 +46,7 @@ async def produce(one, many):
     begun = time.perf_counter()
     if COMMAND == "trickle":
         for _ in range(COUNT - 1):
-            await asyncio.sleep(0.025)
+            time.sleep(0.025)  # noqa: ASYNC251 (nothing else runs here)
             await call(one, {"due": time.time()})
     elif ARGUMENT == 1:
         for _ in range(COUNT - 1):
@@ -54,3 +55,9 @@ async def produce(one, many):
         for done in range(1, COUNT, ARGUMENT):
             await call(many, [{"due": 0} for _ in range(min(ARGUMENT, COUNT - done))])
     print((COUNT - 1) / (time.perf_counter() - begun))
+
+
+def produce_blocking(one, many):
+    """With plain functions `produce` never suspends, so it needs no event loop."""
+    with suppress(StopIteration):
+        produce(one, many).send(None)

@@ -1,10 +1,9 @@
 """A 10 ms poll, 16 threads, backfill on, and telemetry off."""
 
-import asyncio
 import threading
 
 from dbos import DBOS, DBOSClient
-from protocol import COMMAND, COUNT, DSN, burst_fields, produce, started
+from protocol import COMMAND, COUNT, DSN, burst_fields, produce_blocking, started
 from sqlalchemy import create_engine
 
 OPTIONS = {"queue_name": "bench", "workflow_name": "noop"}
@@ -29,7 +28,7 @@ def enqueue():
             for payload in payloads:
                 client.enqueue_in_transaction(connection, OPTIONS, payload)
 
-    asyncio.run(produce(lambda payload: client.enqueue(OPTIONS, payload), many))
+    produce_blocking(lambda payload: client.enqueue(OPTIONS, payload), many)
     client.destroy()
 
 

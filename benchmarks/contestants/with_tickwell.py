@@ -1,8 +1,6 @@
 """The app for `tickwell worker`, and the producer."""
 
-import asyncio
-
-from protocol import COMMAND, produce, started
+from protocol import COMMAND, produce_blocking, started
 
 from tickwell import App, NewJob
 
@@ -35,4 +33,4 @@ def idle_process(job):
 
 
 if __name__ == "__main__" and COMMAND in ("enqueue", "trickle"):
-    asyncio.run(produce(noop.enqueue, lambda payloads: app.client.enqueue_many([NewJob("noop", p) for p in payloads])))
+    produce_blocking(noop.enqueue, lambda payloads: app.client.enqueue_many([NewJob("noop", p) for p in payloads]))

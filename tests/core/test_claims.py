@@ -75,7 +75,8 @@ def test_the_same_worker_cannot_finish_with_the_fence_of_an_earlier_claim(client
 BYSTANDERS = """
     insert into tickwell.job_queue (job_type, status, finished_at, run_at, held_for)
     select kind.* from generate_series(1, 20000), (values
-        ('t', 'done', now(), now(), null), ('t', 'pending', null, now() + '1 day', null), ('other', 'pending', null, now(), null),
+        ('t', 'done', now(), now(), null), ('t', 'pending', null, now() + '1 day', null), ('other', 'pending',
+            null, now(), null),
         ('held', 'pending', null, now(), 'customer=1')
     ) as kind
 """

@@ -87,7 +87,10 @@ def test_what_is_no_duration(duration):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_the_environment_overrides_a_dotenv_file_however_it_was_saved(tmp_path, monkeypatch, encoding):
-    lines = "DATABASE_URL=postgresql+psycopg://u:p$x@db/app\r\nexport TICKWELL_JOB_LEASE='1m'\r\nTICKWELL_RETENTION=never\r\nNODE_ID=file\r\nREDIS_URL="
+    lines = (
+        "DATABASE_URL=postgresql+psycopg://u:p$x@db/app\r\nexport "
+        "TICKWELL_JOB_LEASE='1m'\r\nTICKWELL_RETENTION=never\r\nNODE_ID=file\r\nREDIS_URL="
+    )
     (tmp_path / ".env").write_bytes(lines.encode(encoding))
     monkeypatch.setenv("NODE_ID", "environment")
     settings = load_settings()

@@ -56,7 +56,8 @@ def test_every_option_is_stored(client, db):
     )
     assert job.created
     assert db.row(
-        "select id, job_type, payload, idempotency_key, run_at, priority, queue, org, max_attempts, status from tickwell.job_queue"
+        "select id, job_type, payload, idempotency_key, run_at, priority, queue, org, max_attempts, status "
+        "from tickwell.job_queue"
     ) == (job.id, text, {text: text}, text, run_at, "high", text, text, 2, "pending")
 
 

@@ -100,7 +100,8 @@ def test_pruning_keeps_dead_jobs_and_follows_each_retention(app, jobs, work, dsn
     jobs.retry(retried, "later")
     jobs.cancel(retried)
     db.execute(
-        "insert into tickwell.job_queue (job_type, status, finished_at) select 't', 'done', now() from generate_series(1, 2500)"
+        "insert into tickwell.job_queue (job_type, status, finished_at) select 't', 'done', now() from "
+        "generate_series(1, 2500)"
     )
     db.execute("update tickwell.job_queue set finished_at = now() - interval '8 days' where id <> %s", (recent,))
     counts = "select (select count(*) from tickwell.audit_log), (select count(*) from tickwell.once_keys)"

@@ -116,7 +116,8 @@ def test_an_outage_gets_a_page_too(visitor):
 
 def test_stuck_and_waiting_jobs_are_shown_with_their_reason(visitor, db):
     db.execute("""
-        insert into tickwell.job_queue (job_type, status, locked_by, locked_until, started_at, held_for, wait_reason) values
+        insert into tickwell.job_queue (job_type, status, locked_by, locked_until, started_at, held_for,
+            wait_reason) values
             ('hung', 'running', 'gone:1:a', now() - interval '1 minute', now(), null, null),
             ('export', 'pending', null, null, null, 'customer=7', null),
             ('sms', 'pending', null, null, null, null, 'Held back by its rate limit.');

@@ -20,7 +20,8 @@ def db(tickwell_dsn):
     with Db(tickwell_dsn) as db:
         db.execute((EXAMPLE / "schema.sql").read_text())
         db.execute(
-            "insert into users (email, trial_ends_at) values ('a@example.com', '2026-03-01Z'), ('b@example.com', '2026-04-01Z')"
+            "insert into users (email, trial_ends_at) values ('a@example.com', '2026-03-01Z'), ('b@example.com', "
+            "'2026-04-01Z')"
         )
         yield db
 
@@ -63,7 +64,8 @@ def test_trials_expire_with_an_audit_row_or_not_at_all(db):
 
 def test_each_user_gets_one_report_a_week_through_failures_and_repeats(db, mailbox):
     db.execute(
-        "insert into usage values (1, 'export', '2026-03-02Z'), (1, 'export', '2026-03-08Z'), (1, 'export', '2026-03-09Z')"
+        "insert into usage values (1, 'export', '2026-03-02Z'), (1, 'export', '2026-03-08Z'), (1, 'export', "
+        "'2026-03-09Z')"
     )
     mailbox.busy = True
     call_handler(saas["plan_weekly_reports"], scheduled_for=MONDAY)

@@ -9,13 +9,10 @@ from pathlib import Path
 from tickwell.cli.arguments import open_client
 from tickwell.cli.output import Json, print_json, print_table, say
 from tickwell.cron.zones import load_zone
-from tickwell.errors import NotFoundError
 from tickwell.models import ScheduleChange
-from tickwell.schedule_definition import DEFAULTS, Definition
 from tickwell.schedule_files.crontab import read_crontab
 from tickwell.schedule_files.native import Format, read_schedules, write_schedules
 from tickwell.schedule_files.vercel import read_vercel
-from tickwell.schedules import Schedules
 from tickwell.terminal import defuse
 from tickwell.textfiles import read_text
 
@@ -86,10 +83,7 @@ def import_file(
     else:
         imported = read_crontab(file, text, system=system, timezone=timezone, prefix=prefix)
     definitions = imported.definitions
-    changes: Sequence[ScheduleChange] = []
-    if not dry_run:
-        store = open_client().schedules
-        changes = store.apply([_tuning_of(store, each["name"]) | each for each in definitions])
+    changes = [] if dry_run else imported.apply_to(open_client().schedules)
 
     for note in imported.notes:
         print(defuse(note), file=sys.stderr)
@@ -106,15 +100,6 @@ def import_file(
         _print_changes(changes, dry_run)
     if definitions:
         say(_NEXT_STEPS[definitions[0]["job_type"]], "dim")
-
-
-def _tuning_of(store: Schedules, name: str) -> Definition:
-    """What an operator has set since the last import, and the file cannot express."""
-    try:
-        stored = store.get(name)
-    except NotFoundError:
-        return {}
-    return {field: getattr(stored, field) for field in DEFAULTS if field != "paused"}
 
 
 def _print_changes(changes: Sequence[ScheduleChange], dry_run: bool) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import re
+from _json import encode_basestring, make_encoder
 from typing import Any
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
@@ -28,9 +29,9 @@ def _model_as_json(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} is not JSON")
 
 
-_encode = json.JSONEncoder(
-    ensure_ascii=False, allow_nan=False, check_circular=False, separators=(",", ":"), default=_model_as_json
-).encode
+# The C encoder behind `json.dumps`, which builds one on every call and so takes twice as long on a small payload.
+# Compact, with no escaping to ASCII, no check for cycles, and no NaN.
+_encode = make_encoder(None, _model_as_json, encode_basestring, None, ":", ",", False, False, False)
 
 
 def encode_payload(payload: Any) -> str:
@@ -38,7 +39,7 @@ def encode_payload(payload: Any) -> str:
     if payload is None:
         return "{}"
     try:
-        text = _encode(payload)
+        text = "".join(_encode(payload, 0))
         size = len(text) if text.isascii() else len(text.encode())
     except RecursionError:
         raise _too_large(f"nests more than {MAX_DEPTH} levels deep") from None

@@ -99,7 +99,7 @@ def test_endless_nesting_is_too_large_and_no_crash(client):
 @pytest.mark.parametrize(
     "value",
     ["a\x00b", "\\\x00", "\ud800", float("nan"), float("inf"), b"bytes", {1, 2}, object(), date(2027, 1, 1)],
-    ids=ascii,
+    ids=lambda value: ascii(value).partition(" at ")[0],
 )
 def test_what_cannot_be_stored_is_refused_by_name_and_the_transaction_goes_on(client, dsn, db, value):
     with psycopg.connect(dsn) as connection:

@@ -3,10 +3,14 @@
 import hashlib
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from tickwell.cron.zones import load_zone
-from tickwell.schedule_definition import Definition, check_definition
+from tickwell.errors import NotFoundError
+from tickwell.models import ScheduleChange
+from tickwell.schedule_definition import DEFAULTS, Definition, check_definition
+from tickwell.schedules import Schedules
 
 
 class Imported:
@@ -32,3 +36,17 @@ class Imported:
         }
         check_definition(definition)
         self.definitions.append(definition)
+
+    def apply_to(self, schedules: Schedules, *, dry_run: bool = False) -> Sequence[ScheduleChange]:
+        return schedules.apply(
+            [_tuning_of(schedules, each["name"]) | each for each in self.definitions], dry_run=dry_run
+        )
+
+
+def _tuning_of(schedules: Schedules, name: str) -> Definition:
+    """What an operator has set since the last import, and the file cannot express. `apply` keeps a pause itself."""
+    try:
+        stored = schedules.get(name)
+    except NotFoundError:
+        return {}
+    return {field: getattr(stored, field) for field in DEFAULTS if field != "paused"}

@@ -84,8 +84,8 @@ class AsyncConnection(psycopg.AsyncConnection[Row]):
 def connection_options(dsn: str, application_name: str) -> dict[str, Any]:
     """Arguments for psycopg's `connect`.
 
-    Nothing is prepared, since that is session state that a pooler loses. The hot queries are PL/pgSQL
-    functions, whose plans the server caches anyway.
+    Nothing is prepared, since that is session state that a pooler loses. A node's own sessions turn it on
+    once they know that there is no pooler.
     """
     given = conninfo_to_dict(dsn)
     # Only where there is a choice: PgBouncer goes on greeting clients as a standby after its server is promoted.

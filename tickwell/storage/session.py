@@ -57,6 +57,7 @@ class Session:
                 self.rows(READ_COMMITTED)
             if not self.pooled:
                 self.rows(_set_deadline(self._patience))
+                self._connection.prepare_threshold = 1
         return self._connection
 
     def rows(self, query: str, parameters: Sequence[Any] | None = None) -> list[Row]:
@@ -101,6 +102,7 @@ class AsyncSession:
                 await self.rows(READ_COMMITTED)
             if not self.pooled:
                 await self.rows(_set_deadline(self._settings.database_timeout))
+                self._connection.prepare_threshold = 1
         return self._connection
 
     async def rows(self, query: str, parameters: Sequence[Any] | None = None) -> list[Row]:

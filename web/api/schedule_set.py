@@ -1,8 +1,7 @@
 """/api/schedule-set: exporting, applying and importing many schedules at once."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,9 +9,7 @@ from fastapi import APIRouter
 from pydantic import Field, StrictBool
 
 from tickwell.client import Client
-from tickwell.errors import NotFoundError
 from tickwell.models import ScheduleChange
-from tickwell.schedule_definition import DEFAULTS, Definition
 from tickwell.schedule_files.crontab import read_crontab
 from tickwell.schedule_files.vercel import read_vercel
 from tickwell.web.api.schedules import NewSchedule, Zone
@@ -47,13 +44,6 @@ class Applied(Output):
 def schedule_set_routes(client: Client) -> APIRouter:
     router = APIRouter(prefix="/schedule-set", tags=["schedules"])
 
-    def over_stored(definition: Definition) -> Definition:
-        """Keeps what was set since the last import and the file cannot express. `apply` keeps a pause itself."""
-        with suppress(NotFoundError):
-            stored = asdict(client.schedules.get(definition["name"]))
-            return {field: stored[field] for field in DEFAULTS.keys() - {"paused"}} | definition
-        return definition
-
     @router.get("")
     def export_schedules() -> Exported:
         """Every schedule that no code declares, in the form that PUT takes."""
@@ -73,8 +63,7 @@ def schedule_set_routes(client: Client) -> APIRouter:
             imported = read_vercel(name, file.text, base_url=file.base_url, prefix=file.prefix)
         else:
             imported = read_crontab(name, file.text, system=file.system, timezone=file.timezone, prefix=file.prefix)
-        definitions = [over_stored(each) for each in imported.definitions]
-        return _applied(client.schedules.apply(definitions, dry_run=file.dry_run), imported.notes)
+        return _applied(imported.apply_to(client.schedules, dry_run=file.dry_run), imported.notes)
 
     return router
 

@@ -1,7 +1,7 @@
 # Each target sets up what it needs in .venv. Only Python 3.11+ and make must be there already.
 PYTHON ?= python3
 VENV ?= .venv
-TEST_WORKERS ?= 3
+TEST_WORKERS ?= 4
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
@@ -14,8 +14,9 @@ MAPPED := cli migrations scheduler web worker
 demo: $(VENV)/.demo
 	@$(BIN)/tickwell dev $(ARGS)
 
+# The tests start hundreds of processes, each of which would otherwise compile the sources again.
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses $(TEST_WORKERS) --dist worksteal $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $(TEST_WORKERS) --dist worksteal $(ARGS)
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)

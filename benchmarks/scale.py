@@ -101,7 +101,7 @@ def crowd(server):
                 f"{label}: {rate:,.0f} jobs/s ({rate / empty[0]:.0%}), {latency:.1f} ms to start "
                 f"({latency / empty[1]:.0%})"
             )
-            lab.db.execute("analyze tickwell.job_queue")
+            lab.db.execute("vacuum analyze tickwell.job_queue")
 
 
 def midnight(server, count=100_000):

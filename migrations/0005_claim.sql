@@ -376,9 +376,11 @@ begin
             ids := picked.ids;
             next_due := least(next_due, picked.look_again);
         else
+            -- Starting at the head spares a second walk over the dead entries before it.
             ids := array(
                 select id from tickwell.job_queue
-                where job_type = lane.job_type and queue = lane.queue and priority = lane.priority and run_at <= now
+                where job_type = lane.job_type and queue = lane.queue and priority = lane.priority
+                    and run_at between lane.run_at and now
                     and status in ('pending', 'failed') and held_for is null and (gate is null or gate = 'open')
                     and (start_by is null or start_by >= now)
                 order by run_at, id limit slots for update skip locked

@@ -21,7 +21,7 @@ from tickwell.storage.leadership import Term
 from tickwell.storage.nodes import remove_node, report_node
 from tickwell.storage.session import Session
 
-_STANDBY_POLL = 0.3
+_STANDBY_POLL = 0.5
 
 
 class Lease:

@@ -11,7 +11,7 @@ from tickwell.redis_link import TIMEOUTS, WAKE_UP_CHANNEL
 from tickwell.settings import Settings
 from tickwell.storage.session import AsyncSession
 
-_PROBE_EVERY = 5
+_PROBE_EVERY = 10
 
 
 class WakeUps:

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ("cli", "web", "scheduler", "worker")
+LAYERS = ("cli", "web", "scheduler", "worker", "testing")
 
 
 def lint_imports(folder, **sources):

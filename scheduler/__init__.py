@@ -38,7 +38,9 @@ def run_scheduler(settings: Settings, node: str) -> None:
     log.info("scheduler.started")
     for loop in (election, *duties):
         loop.start()
-    stopping.wait()
+    # A signal that lands on another thread does not end a wait, and is handled only when this one wakes.
+    while not stopping.wait(1):
+        pass
 
     for loop in duties:
         loop.stop()

@@ -26,9 +26,12 @@ async def main():
     async def noop(job):
         started(json.loads(job.payload)["due"])
 
-    # A handler is not told its tick. Taking the current second can only flatter it.
+    # A handler is told the next tick and not its own, so the first one, which only warms up, gets a guess.
+    due = [time.time()]
+
     async def tick(schedule):
-        started(ARGUMENT or int(time.time()))
+        started(ARGUMENT or due[-1])
+        due.append(schedule.next_run.timestamp())
 
     if COMMAND == "ticks":
         queuer.schedule("tick", "* * * * * *")(tick)

@@ -15,6 +15,7 @@ from tickwell.loop import Pulse
 from tickwell.settings import Settings
 from tickwell.storage.attempts import claim_jobs, release_unseen_jobs
 from tickwell.storage.session import AsyncSession
+from tickwell.worker.alarm import Alarm
 
 # A hint may come just before its job commits, or stand in for another's, so look again after these pauses.
 _SECOND_LOOKS = (0.5, 0.05)
@@ -54,7 +55,7 @@ class Dispatcher:
                 for name, job_type in job_types.items()
             }
         )
-        self._woken = asyncio.Event()
+        self._alarm = Alarm()
         self._second_looks: list[float] = []
         self._wants_slots = False
         self._reply_lost = False
@@ -62,41 +63,36 @@ class Dispatcher:
         self._stopping = False
 
     def wake(self) -> None:
-        self._woken.set()
+        self._alarm.ring()
 
     def hint(self, queue: str) -> None:
         if not queue or self._queues is None or queue in self._queues:
             self._second_looks = list(_SECOND_LOOKS)
             if self._free_slots():
-                self._woken.set()
+                self._alarm.ring()
             else:
                 self._wants_slots = True
 
     def slot_freed(self) -> None:
         if self._wants_slots:
-            self._woken.set()
+            self._alarm.ring()
 
     def stop(self) -> None:
         self._stopping = True
-        self._woken.set()
+        self._alarm.ring()
 
     async def run(self) -> None:
-        loop = asyncio.get_running_loop()
         try:
             while not self._stopping:
-                self._woken.clear()
+                self._alarm.reset()
                 try:
                     pause = await self._claim()
                 except Exception as error:
                     await asyncio.sleep(self.pulse.fail(error))
                     continue
                 self.pulse.succeed()
-                if pause == 0:
-                    continue
-                # Timers round to the millisecond, and one that fires early costs a claim for nothing.
-                timer = loop.call_later(math.ceil(pause * 1000) / 1000, self._woken.set)
-                await self._woken.wait()
-                timer.cancel()
+                if pause > 0:
+                    await self._alarm.sleep(pause)
         finally:
             await self._session.close()
 

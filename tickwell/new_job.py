@@ -68,21 +68,20 @@ class Enqueued(NamedTuple):
 def encode_job(job: NewJob, job_types: Mapping[str, "JobType[Any]"], traceparent: str | None) -> tuple[str, str, str]:
     """Check a job. Returns its options as members of a JSON `tickwell.new_job`, its payload, and its queue."""
     try:
-        fields = _job_type_field(
-            job.job_type if isinstance(job.job_type, str) else check_text("job_type", job.job_type)
-        )
-        payload = encode_payload(job.payload)
-        queue, priority = job.queue, job.priority
-        if known := job_types.get(job.job_type):
+        job_type, queue, priority = job.job_type, job.queue, job.priority
+        known = job_types.get(job_type if isinstance(job_type, str) else check_text("job_type", job_type))
+        if known is not None:
             queue = known.queue if queue is None else queue
             priority = known.priority if priority is None else priority
-            if job.validate and known.model is not None:
-                parse_payload(payload, known.model)
+        try:
+            fields = _cached_lane_fields(job_type, queue, priority)
+        except TypeError:  # A value that cannot be hashed, which the check will name.
+            fields = _lane_fields(job_type, queue, priority)
 
-        if queue is not None:
-            fields += f',"queue":{quote(check_text("queue", queue))}'
-        if priority is not None:
-            fields += f',"priority":"{check_choice("priority", priority, PRIORITIES)}"'
+        payload = encode_payload(job.payload)
+        if known is not None and job.validate and known.model is not None:
+            parse_payload(payload, known.model)
+
         if job.idempotency_key is not None or job.release_key:
             fields += _key_fields(job)
         if job.run_at is not None or job.delay is not None:
@@ -98,9 +97,16 @@ def encode_job(job: NewJob, job_types: Mapping[str, "JobType[Any]"], traceparent
     return fields, payload, queue or "default"
 
 
-@lru_cache(maxsize=1024)
-def _job_type_field(job_type: str) -> str:
-    return f'"job_type":{quote(check_text("job_type", job_type))}'
+def _lane_fields(job_type: str, queue: str | None, priority: str | None) -> str:
+    fields = f'"job_type":{quote(check_text("job_type", job_type))}'
+    if queue is not None:
+        fields += f',"queue":{quote(check_text("queue", queue))}'
+    if priority is not None:
+        fields += f',"priority":"{check_choice("priority", priority, PRIORITIES)}"'
+    return fields
+
+
+_cached_lane_fields = lru_cache(maxsize=1024)(_lane_fields)
 
 
 def _key_fields(job: NewJob) -> str:

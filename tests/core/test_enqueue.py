@@ -129,6 +129,8 @@ def test_what_cannot_be_stored_is_refused_by_name_and_the_transaction_goes_on(cl
         ("delay", float("nan")),
         ("priority", "urgent"),
         ("queue", ""),
+        ("queue", ["mail"]),
+        ("priority", {}),
         ("org", ""),
         ("max_attempts", 0),
         ("max_attempts", 2**40),

@@ -1,9 +1,13 @@
 """Concurrency 10."""
 
+import logging
+
 import procrastinate
 import uvloop
 from protocol import COMMAND, COUNT, DSN, burst_fields, produce, started
 
+# It warns of every app that is made in a script.
+logging.getLogger("procrastinate").setLevel(logging.ERROR)
 app = procrastinate.App(connector=procrastinate.PsycopgConnector(conninfo=DSN))
 
 

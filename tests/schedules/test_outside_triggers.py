@@ -1,6 +1,10 @@
 """Set-ups with no long-running node."""
 
+import pytest
+
+from tests.examples.test_doc_snippets import snippets
 from tests.harness import Db, needs_program
+from tickwell import Client
 from tickwell.storage.schema import migrate
 
 
@@ -21,7 +25,8 @@ def test_once_leaves_a_live_leader_alone(db, cluster):
     assert db.row("select node_id, resigned from tickwell.scheduler_leader") == ("leader", False)
 
 
-def test_pg_cron_wakes_the_cluster(start_postgres, cluster, ledger):
+@pytest.fixture
+def pg_cron_db(start_postgres):
     needs_program("/usr/share/postgresql/15/extension/pg_cron.control")
     settings = {
         "shared_preload_libraries": "pg_cron",
@@ -31,12 +36,39 @@ def test_pg_cron_wakes_the_cluster(start_postgres, cluster, ledger):
     server = start_postgres(binaries="/usr/lib/postgresql/15/bin", **settings)
     migrate(server.dsn)
     with Db(server.dsn) as db:
-        db.execute("create extension pg_cron; listen tickwell_jobs; listen tickwell_schedules")
-        # The job goes in without a hint of its own, so what is heard comes from the tick.
-        command = "insert into tickwell.job_queue (job_type) values ('record'); select tickwell.tick()"
-        db.execute("select cron.schedule('* * * * *', %s)", (command,))
-        cluster.worker(env={"DATABASE_URL": server.dsn, "TICKWELL_POLL_INTERVAL": 30})
+        db.execute("create extension pg_cron")
+        yield db
 
-        heard = {hint.channel for hint in db.connection.notifies(timeout=80, stop_after=2)}
-        assert heard == {"tickwell_jobs", "tickwell_schedules"}
-        ledger.wait_for("ran")
+
+def test_pg_cron_wakes_the_cluster(pg_cron_db, cluster, ledger):
+    pg_cron_db.execute("listen tickwell_jobs; listen tickwell_schedules")
+    # The job goes in without a hint of its own, so what is heard comes from the tick.
+    command = "insert into tickwell.job_queue (job_type) values ('record'); select tickwell.tick()"
+    pg_cron_db.execute("select cron.schedule('* * * * *', %s)", (command,))
+    cluster.worker(env={"DATABASE_URL": pg_cron_db.dsn, "TICKWELL_POLL_INTERVAL": 30})
+
+    heard = {hint.channel for hint in pg_cron_db.connection.notifies(timeout=80, stop_after=2)}
+    assert heard == {"tickwell_jobs", "tickwell_schedules"}
+    ledger.wait_for("ran")
+
+
+def test_the_manuals_statement_moves_pg_crons_jobs(pg_cron_db, cluster):
+    pg_cron_db.execute("""
+        select cron.schedule('nightly', '0 3 * * *', $$create table swept as select '100%' as share$$);
+        select cron.schedule('30 4 * * 0', 'vacuum');
+        select cron.schedule('@reboot', 'select 1')
+    """)
+    pg_cron_db.execute(snippets("docs/migrating.md", "sql")[0])
+
+    assert pg_cron_db.column("select schedule from cron.job where active") == ["@reboot"]
+    assert pg_cron_db.rows("select name, cron, timezone, overlap from tickwell.schedules order by name") == [
+        ("nightly", "0 3 * * *", "UTC", "queue"),
+        ("pg_cron-2", "30 4 * * 0", "UTC", "queue"),
+    ]
+    with Client(pg_cron_db.dsn) as client:
+        for name in ("nightly", "pg_cron-2"):
+            client.schedules.trigger(name)
+        env = {"DATABASE_URL": pg_cron_db.dsn, "TICKWELL_SECRET_SQL": pg_cron_db.dsn}
+        assert cluster.worker("--burst", "--allow-sql", app=None, env=env).wait() == 0
+        assert client.jobs.count(status="done") == 2
+    assert pg_cron_db.value("select share from swept") == "100%"

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote, urlsplit
 
 import psycopg
-from dotenv import dotenv_values
+from dotenv.parser import parse_stream
 from psycopg.conninfo import conninfo_to_dict
 from pydantic import (
     AliasGenerator,
@@ -27,9 +27,10 @@ from tickwell.dev_address import running_dev_url
 from tickwell.durations import format_duration, to_seconds
 from tickwell.errors import InputError
 from tickwell.redaction import remember_secret
-from tickwell.textfiles import read_text
+from tickwell.textfiles import bad_line, read_text
 
 _UNPREFIXED = {"database_url", "redis_url", "node_id", "cron_secret"}
+_OWN_VARIABLE = re.compile(rf"(?im)^\s*(?:export\s+|set\s+)?(tickwell_\w+|{'|'.join(_UNPREFIXED)})\b")
 
 
 def variable_name(field: str) -> str:
@@ -39,13 +40,25 @@ def variable_name(field: str) -> str:
 def environment() -> dict[str, str]:
     """The process's variables over those of `.env`. An empty one counts as unset."""
     dotenv = Path(".env")
-    saved = dotenv_values(stream=io.StringIO(read_text(dotenv)), interpolate=False) if dotenv.is_file() else {}
+    saved = _read_dotenv(dotenv) if dotenv.is_file() else {}
     return {
         name.upper(): value.strip()
         for source in (saved, os.environ)
         for name, value in source.items()
         if value and value.strip()
     }
+
+
+def _read_dotenv(path: Path) -> dict[str, str | None]:
+    """The file may serve other programs too, so only a bad line that could hide a setting of ours is refused."""
+    saved = {}
+    for entry in parse_stream(io.StringIO(read_text(path))):
+        if entry.key is not None:
+            saved[entry.key] = entry.value
+        elif entry.error and (ours := _OWN_VARIABLE.search(written := entry.original.string)):
+            line = entry.original.line + written.count("\n", 0, ours.start(1))
+            raise bad_line(path, line, f"cannot read {ours[1]}. Write NAME=value, and close every quote up to here.")
+    return saved
 
 
 class _Variables(EnvSettingsSource):

@@ -99,6 +99,19 @@ def test_the_environment_overrides_a_dotenv_file_however_it_was_saved(tmp_path, 
 
 
 @pytest.mark.parametrize(
+    "line", ['DATABASE_URL="postgresql://u:hunter2@db/app', "TICKWELL_JOB_LEASE 30", "export REDIS_URL: redis://cache"]
+)
+def test_a_dotenv_line_that_would_hide_a_setting_is_named(tmp_path, line):
+    (tmp_path / ".env").write_text(f"another program's line\nNODE_ID=file\n\n{line}\n")
+    with pytest.raises(InputError, match=r"\.env, line 4: cannot read [A-Z_]+\.") as refusal:
+        load_settings()
+    assert "hunter2" not in str(refusal.value)
+
+    (tmp_path / ".env").write_text("another program's line\nNODE_ID=file\n")
+    assert load_settings().node_id == "file"
+
+
+@pytest.mark.parametrize(
     ("name", "value", "complaint"),
     [
         ("TICKWELL_JOB_LEASE", "soon", "TICKWELL_JOB_LEASE: 'soon' is not a duration"),

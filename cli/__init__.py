@@ -1,5 +1,6 @@
 """The `tickwell` command."""
 
+import io
 import os
 import sys
 
@@ -11,6 +12,9 @@ def main() -> None:
     from tickwell.cli.commands import app
     from tickwell.errors import InputError, TickwellError
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A locale that lacks a user's characters is no reason to fail.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = app(sys.argv[1:], exit_on_error=False, print_error=False, result_action="return_value")
         sys.stdout.flush()

@@ -47,7 +47,8 @@ def export(*, format: Format = "toml", json: Json = False) -> None:
     if json:
         print_json({"schedules": definitions})
     else:
-        sys.stdout.write(write_schedules(definitions, format))
+        # TOML and YAML are UTF-8, whatever the locale.
+        sys.stdout.buffer.write(write_schedules(definitions, format).encode())
 
 
 def import_file(

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 from tickwell.errors import InputError
@@ -15,6 +16,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# What a web page or a word processor leaves in place of a space or a quote.
+_LOOKALIKES = re.compile("[\u00a0\u2007\u200b\u202f\u3000\u2018\u2019\u201c\u201d]")
 
 
 def read_text(path: Path, largest: int = MEGABYTE) -> str:
@@ -42,6 +45,13 @@ def read_text(path: Path, largest: int = MEGABYTE) -> str:
 
 def bad_line(path: Path, line: int, problem: object) -> InputError:
     return InputError(f"{path}, line {line}: {problem}")
+
+
+def bad_syntax(path: Path, text: str, line: int, problem: object) -> InputError:
+    """A parser's complaint, and the character on its line that only looks right, if there is one."""
+    lookalike = _LOOKALIKES.search("".join(text.split("\n")[line - 1 : line]))
+    name = lookalike and unicodedata.name(lookalike[0]).lower()
+    return bad_line(path, line, f"{problem} The line holds a {name}." if name else problem)
 
 
 def _encoding_of(data: bytes) -> str:

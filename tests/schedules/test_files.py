@@ -75,6 +75,13 @@ def test_export_round_trips(tickwell, client, db, format):
     assert db.column(definitions) == before
 
 
+def test_a_locale_without_a_character_escapes_it_and_still_exports_utf8(cluster, client):
+    client.schedules.create("夜", "t", "@daily")
+    latin = {"PYTHONIOENCODING": "latin-1"}
+    assert "\\u591c" in cluster.run("schedules", "list", env=latin).stdout
+    assert 'name = "夜"' in cluster.run("schedules", "export", env=latin).stdout
+
+
 def test_a_user_crontab(tickwell, client, db):
     imported = tickwell("schedules", "import", SAMPLES / "crontab.txt", "--dry-run", "--json")[1]
     shared = {"env": {"GREETING": "hello world"}, "shell": "/bin/bash"}
@@ -150,6 +157,10 @@ BOMB = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for 
         ("s.yaml", GOOD_YAML + "  - name: b\n    name: c", "s.yaml, line 4: name is given twice"),
         ("s.yaml", "[" * 100_000, "s.yaml, line 1: .*nest"),
         ("s.yaml", BOMB, "nests too deeply"),
+        ("s.yaml", GOOD_YAML + "\t- name: b", "s.yaml, line 3: .* not tabs"),
+        ("s.yaml", GOOD_YAML + "  - name: b\n\u00a0 cron: x", r"and not '\\xa0 cron'"),
+        ("s.toml", GOOD_TOML + "jitter =\u00a0'5m'", "s.toml, line 5: .* holds a no-break space"),
+        ("vercel.json", "{\u201ccrons\u201d: []}", "line 1: .* holds a left double quotation mark"),
         ("s.yaml", "", "a list named schedules"),
         ("s.toml", GOOD_TOML + GOOD_TOML, "s.toml, line 5: The name a is used twice"),
         ("s.toml", GOOD_TOML + "[[schedules]]\nname = 'b'", "s.toml, line 5: A schedule needs a job_type and a cron"),

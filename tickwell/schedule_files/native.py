@@ -12,7 +12,7 @@ import tomli_w
 from tickwell.errors import InputError
 from tickwell.schedule_definition import Definition, check_definition
 from tickwell.schedule_files.plain_yaml import dump_yaml, load_yaml
-from tickwell.textfiles import MEGABYTE, bad_line, read_text
+from tickwell.textfiles import MEGABYTE, bad_line, bad_syntax, read_text
 
 Format = Literal["toml", "yaml"]
 
@@ -28,7 +28,11 @@ def read_schedules(path: Path) -> list[Definition]:
     document, lines = _load_toml(path, text) if is_toml else load_yaml(path, text)
     entries = document.get("schedules") if isinstance(document, dict) else None
     if not isinstance(entries, list) or len(document) > 1:
-        raise InputError(f"{path} must hold one thing, a list named schedules. `tickwell schedules export` shows how.")
+        strays = [key for key in document if key != "schedules"] if isinstance(document, dict) else []
+        raise InputError(
+            f"{path} must hold one thing, a list named schedules{f', and not {strays[0]!r}' if strays else ''}. "
+            "`tickwell schedules export` shows how."
+        )
 
     names = set()
     for place, entry in enumerate(entries):
@@ -56,7 +60,7 @@ def _load_toml(path: Path, text: str) -> tuple[Any, list[int]]:
     except ValueError as error:
         found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
         problem, line = (found[1], int(found[2])) if found else (error, text.count("\n") + 1)
-        raise bad_line(path, line, f"{problem}.") from None
+        raise bad_syntax(path, text, line, f"{problem}.") from None
     except RecursionError:
         raise InputError(f"{path} nests too deeply.") from None
     return document, [number for number, line in enumerate(text.split("\n"), 1) if _TOML_HEADER.match(line)]

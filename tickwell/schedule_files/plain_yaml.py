@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 
 import yaml
 
-from tickwell.textfiles import bad_line
+from tickwell.textfiles import bad_line, bad_syntax
 
 _DEEPEST = 20
 _MOST_ALIASED_VALUES = 5_000_000
+_ADVICE = {r":\s+[*@]": " Put a value that starts with * or @ in quotes.", r"^ *\t": " Indent with spaces, not tabs."}
 
 _Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
@@ -44,9 +45,9 @@ def load_yaml(path: Path, text: str) -> tuple[Any, list[int]]:
         return yaml.load(text, _Loader), lines
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
-        starred = re.search(r":\s+[*@]", text.split("\n")[min(line, text.count("\n"))])
-        advice = " Put a value that starts with * or @ in quotes." if starred else ""
-        raise bad_line(path, line + 1, f"{error.problem}.{advice}") from None
+        written = text.split("\n")[min(line, text.count("\n"))]
+        advice = "".join(advice for pattern, advice in _ADVICE.items() if re.search(pattern, written))
+        raise bad_syntax(path, text, line + 1, f"{error.problem}.{advice}") from None
     except (yaml.YAMLError, ValueError) as error:
         line = text.count("\n", 0, getattr(error, "position", 0))
         raise bad_line(path, line + 1, f"{str(error).splitlines()[0]}.") from None

@@ -7,14 +7,14 @@ from typing import Any
 
 from tickwell.errors import InputError
 from tickwell.schedule_files.imported import Imported
-from tickwell.textfiles import bad_line
+from tickwell.textfiles import bad_line, bad_syntax
 
 
 def read_vercel(path: Path, text: str, *, base_url: str | None, prefix: str) -> Imported:
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
-        raise bad_line(path, error.lineno, f"this is not JSON: {error.msg}.") from None
+        raise bad_syntax(path, text, error.lineno, f"this is not JSON: {error.msg}.") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path} nests too deeply, or holds too long a number.") from None
     crons = document.get("crons") if isinstance(document, dict) else None

@@ -59,6 +59,8 @@ create table tickwell.job_queue (
     error            text,
     result           jsonb,
     traceparent      text,
+    -- Folding missed ticks into one row dates it anew. This says how many of them the statistics had counted.
+    counted_ticks    bigint,
 
     constraint status_matches_row check (
         case

@@ -73,9 +73,6 @@ create function tickwell.bucket(value float8, bounds float8[]) returns int
 language sql immutable
 return width_bucket(value - 1e-7, bounds);
 
--- Folding missed ticks into one row dates it anew. This says how many of its ticks were counted before.
-alter table tickwell.job_queue add column counted_ticks bigint;
-
 create function tickwell.note_counted_ticks(folded bigint[]) returns void
 language plpgsql as $$
 begin

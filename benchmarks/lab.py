@@ -71,13 +71,13 @@ def delays_from(process, timeout=200):
 
 
 @contextmanager
-def fresh_lab(server, migrated=True):
+def fresh_lab(server, migrated=True, name="bench"):
     with psycopg.connect(server.url(), autocommit=True) as admin:
-        admin.execute("drop database if exists bench with (force)")
-        admin.execute("create database bench")
+        admin.execute(f"drop database if exists {name} with (force)")
+        admin.execute(f"create database {name}")
         admin.execute("checkpoint")
-    with psycopg.connect(server.url("bench"), autocommit=True) as db, ExitStack() as cleanup:
-        lab = Lab(server.url("bench"), db, cleanup)
+    with psycopg.connect(server.url(name), autocommit=True) as db, ExitStack() as cleanup:
+        lab = Lab(server.url(name), db, cleanup)
         if migrated:
             lab.run([*TICKWELL, "migrate"])
         yield lab

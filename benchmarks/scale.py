@@ -75,33 +75,36 @@ def variants(server):
 
 
 def crowd(server):
-    """Beside 5 million finished, 1 million future and 1 million other-type rows."""
+    """Beside 5 million finished, 1 million future and 1 million other-type rows, taking turns with an empty table."""
 
-    def measure(lab):
-        lab.db.execute("checkpoint")
+    def latency(lab):
         worker = lab.worker("--concurrency", "1000", task="work 210")
         time.sleep(2)
-        latency = contests.latency_figures(lab, peers.TICKWELL, worker)["latency p50"]
+        figures = contests.latency_figures(lab, peers.TICKWELL, worker)
         worker.kill()
-        return statistics.median(_drain_rate(lab) for _ in range(3)), latency
+        return figures["latency p50"]
 
-    with fresh_lab(server) as lab:
-        empty = measure(lab)
-        yield f"Empty table: {empty[0]:,.0f} jobs/s, {empty[1]:.1f} ms to start"
-    with fresh_lab(server) as lab:
-        lab.db.execute("alter table tickwell.job_queue set (autovacuum_enabled = off)")
-        lab.db.execute("vacuum analyze tickwell.job_queue")
-        now = datetime.now(UTC)
-        lab.db.execute(_CROWD, ("idle_async", "done", "0", now, now, 5_000_000))
-        for job_type, delay in (("idle_async", "1 day"), ("noop", "1 day"), ("other", "0"), ("other", "0")):
-            lab.db.execute(_CROWD, (job_type, "pending", delay, None, None, 500_000))
-        for label in ("Stale statistics", "Fresh statistics"):
-            rate, latency = measure(lab)
-            yield (
-                f"{label}: {rate:,.0f} jobs/s ({rate / empty[0]:.0%}), {latency:.1f} ms to start "
-                f"({latency / empty[1]:.0%})"
-            )
+    with fresh_lab(server) as empty, fresh_lab(server, name="crowded") as crowded:
+        labs = empty, crowded
+        for lab in labs:
+            lab.db.execute("alter table tickwell.job_queue set (autovacuum_enabled = off)")
             lab.db.execute("vacuum analyze tickwell.job_queue")
+        now = datetime.now(UTC)
+        crowded.db.execute(_CROWD, ("idle_async", "done", "0", now, now, 5_000_000))
+        for job_type, delay in (("idle_async", "1 day"), ("noop", "1 day"), ("other", "0"), ("other", "0")):
+            crowded.db.execute(_CROWD, (job_type, "pending", delay, None, None, 500_000))
+
+        for label in ("Stale statistics", "Fresh statistics"):
+            crowded.db.execute("checkpoint")
+            plain_wait, wait = map(latency, labs)
+            rounds = [[_drain_rate(lab) for lab in labs] for _ in range(5)]
+            plain_rate, rate = map(statistics.median, zip(*rounds, strict=True))
+            yield (
+                f"{label}: {rate:,.0f} jobs/s, {rate / plain_rate:.0%} of {plain_rate:,.0f}; "
+                f"{wait:.1f} ms to start, {wait / plain_wait:.0%} of {plain_wait:.1f}"
+            )
+            for lab in labs:
+                lab.db.execute("vacuum analyze tickwell.job_queue")
 
 
 def midnight(server, count=100_000):

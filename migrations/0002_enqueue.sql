@@ -62,7 +62,7 @@ language plpgsql set enable_seqscan = off as $$
 begin
     return (
         select id from tickwell.job_queue
-        where idempotency_key = key and (key_scope is null or (key_scope = 'unfinished' and finished_at is null))
+        where idempotency_key = key and tickwell.key_held(key_scope, finished_at) = 1
     );
 end $$;
 
@@ -83,9 +83,8 @@ begin
             coalesce(job.run_at, statement_timestamp() + make_interval(secs => coalesce(job.delay, 0))),
             coalesce(job.priority, 'normal'), coalesce(job.queue, 'default'), job.org, job.max_attempts, job.traceparent
         )
-        on conflict (idempotency_key)
-            where idempotency_key is not null and (key_scope is null or (key_scope = 'unfinished' and finished_at is null))
-            do nothing
+        on conflict (idempotency_key, tickwell.key_held(key_scope, finished_at))
+            where idempotency_key is not null do nothing
         returning id into job_id;
         created := found;
         if created then
@@ -141,9 +140,8 @@ begin
                        coalesce(job.priority, 'normal'), coalesce(job.queue, 'default'), job.org, job.max_attempts, job.traceparent
                 from jsonb_populate_recordset(null::tickwell.new_job, jobs) with ordinality as job
                 order by job.idempotency_key collate "C", job.ordinality
-                on conflict (idempotency_key)
-                    where idempotency_key is not null and (key_scope is null or (key_scope = 'unfinished' and finished_at is null))
-                    do nothing
+                on conflict (idempotency_key, tickwell.key_held(key_scope, finished_at))
+                    where idempotency_key is not null do nothing
                 returning id
             )
             select array(

@@ -78,7 +78,9 @@ BYSTANDERS = """
         ('t', 'done', now(), now(), null), ('t', 'pending', null, now() + '1 day', null), ('other', 'pending',
             null, now(), null),
         ('held', 'pending', null, now(), 'customer=1')
-    ) as kind
+    ) as kind;
+    insert into tickwell.job_queue (job_type, status, finished_at, idempotency_key, key_scope)
+    select 't', 'done', now(), 'k0', 'unfinished' from generate_series(1, 20000)
 """
 
 
@@ -88,6 +90,7 @@ def test_the_hot_statements_read_no_bystanders_whatever_the_statistics(client, d
         job_id = client.enqueue("t", idempotency_key=f"k{next(numbers)}").id
         statements = [
             "select tickwell.enqueue('t', idempotency_key => 'k0')",
+            *(["select id from tickwell.job_queue where idempotency_key = 'k1'"] if statistics == "fresh" else []),
             """select * from tickwell.claim_jobs('w', '1 s', '{"t": {"max_attempts": 5}}', null, 10)""",
             f"select * from tickwell.renew_attempts('w', '1 h', '{{{job_id}}}', '{{1}}')",
             "select * from tickwell.reclaim_jobs('w', '1 h')",

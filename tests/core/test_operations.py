@@ -80,6 +80,7 @@ def test_a_job_can_be_retried_after_another_took_its_released_key(app, jobs, wor
     second = app.client.enqueue("fails", idempotency_key="k", release_key=True)
     assert jobs.retry(first.id).status == "pending"
     assert app.client.enqueue("fails", idempotency_key="k") == (second.id, False)
+    assert [job.id for job in jobs.list(idempotency_key="k")] == [second.id, first.id]
 
 
 def test_a_whole_search_is_cancelled_and_retried_and_nothing_else(app, jobs, db):

@@ -16,7 +16,7 @@ _SUMMARY = """
 """
 
 # The statement is planned with its values, so a filter that is null folds away. Naming a PL/pgSQL function
-# here, such as `key_holder`, would rule out parallel scans even then.
+# here would rule out parallel scans even then.
 _MATCHES = """
     (%(status)s::text[] is null or status = any (%(status)s::text[]))
     and (%(job_type)s::text is null or job_type = %(job_type)s)
@@ -24,10 +24,7 @@ _MATCHES = """
     and (%(org)s::text is null or org = %(org)s)
     and (%(error_code)s::text is null or error_code = %(error_code)s)
     and (%(schedule)s::text is null or schedule = %(schedule)s)
-    and (%(idempotency_key)s::text is null or (
-        idempotency_key = %(idempotency_key)s
-        and (key_scope is null or (key_scope = 'unfinished' and finished_at is null))
-    ))
+    and (%(idempotency_key)s::text is null or idempotency_key = %(idempotency_key)s)
     and (%(since)s::timestamptz is null or coalesce(finished_at, started_at, created_at) >= %(since)s)
     and (%(until)s::timestamptz is null or coalesce(finished_at, started_at, created_at) < %(until)s)
 """

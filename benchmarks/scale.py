@@ -108,9 +108,20 @@ def crowd(server):
 
 
 def midnight(server, count=100_000):
-    """Schedules in every zone, all due at one instant, with the default look-ahead."""
-    with fresh_lab(server) as lab:
-        plain = statistics.median(_drain_rate(lab) for _ in range(3))
+    """Schedules in every zone, all due at one instant, with the default look-ahead. Plain drains take turns with it."""
+    rounds = []
+    for _ in range(3):
+        figures = _one_midnight(server, count)
+        with fresh_lab(server) as lab:
+            rounds.append((*figures, statistics.median(_drain_rate(lab) for _ in range(3))))
+    done, ahead, rates, leases, memory, plain_rates = zip(*rounds, strict=True)
+    rate, plain = statistics.median(rates), statistics.median(plain_rates)
+    yield f"{min(done):,} of {count:,} ran once; the last was expanded {min(ahead):.0f} s ahead"
+    yield f"Started at {rate:,.0f} a second, {rate / plain:.0%} of a plain drain of {plain:,.0f}"
+    yield f"The lease never had less than {min(leases):.1f} s left; the scheduler peaked at {max(memory):.0f} MB"
+
+
+def _one_midnight(server, count):
     with fresh_lab(server) as lab:
         instant = datetime.fromtimestamp(int(time.time()) + 75, UTC)
         zones = zone_names()
@@ -140,9 +151,7 @@ def midnight(server, count=100_000):
             "tickwell.job_queue"
         ).fetchone()
     rate = count / (last_start - instant).total_seconds()
-    yield f"{done:,} of {count:,} ran once; the last was expanded {(instant - expanded).total_seconds():.0f} s ahead"
-    yield f"Started at {rate:,.0f} a second, {rate / plain:.0%} of a plain drain of {plain:,.0f}"
-    yield f"The lease never had less than {least_lease:.1f} s left; the scheduler peaked at {memory / _MEGABYTE:.0f} MB"
+    return done, (instant - expanded).total_seconds(), rate, least_lease, memory / _MEGABYTE
 
 
 def idle(server, seconds=30):

@@ -177,6 +177,17 @@ def test_the_model_is_checked_at_enqueue_unless_skipped_and_again_by_the_worker(
     assert "invoiceId" in dead.error
 
 
+def test_a_handlers_async_enqueue_checks_the_model_and_takes_its_queue(app):
+    @app.job(queue="billing")
+    def charge(job: Job[Invoice]): ...
+
+    with pytest.raises(EnqueueError, match=r"payload\.invoiceId"):
+        asyncio.run(charge.enqueue_async({"invoiceId": "twelve"}))
+    added = asyncio.run(charge.enqueue_async(Invoice(invoiceId=812, due=date(2027, 1, 31)), org="acme"))
+    job = app.client.jobs.get(added.id)
+    assert (job.queue, job.org, job.payload) == ("billing", "acme", {"invoiceId": 812, "due": "2027-01-31"})
+
+
 def test_a_key_outlasts_its_job_unless_it_is_released(app, work, db):
     app.job(name="t")(lambda: None)
     client = app.client

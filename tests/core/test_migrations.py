@@ -1,5 +1,7 @@
+import hashlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import psycopg
 import pytest
@@ -14,6 +16,12 @@ WAITING = "select count(*) from pg_stat_activity where datname = current_databas
 
 def test_versions_are_numbered_without_gaps_or_repeats():
     assert [migration.version for migration in migrations()] == list(range(1, len(ALL) + 1))
+
+
+def test_no_released_migration_has_changed():
+    present = {f"{each.name}.sql": hashlib.sha256(each.sql()).hexdigest() for each in migrations()}
+    released = [line.split() for line in Path(__file__).with_name("released.sha256").read_text().splitlines()]
+    assert released and [name for digest, name in released if present.get(name) != digest] == []
 
 
 def test_sixteen_migrators_race_and_the_first_is_killed_halfway(empty_dsn, cluster):

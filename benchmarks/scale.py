@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import psutil
+import psycopg
 
 from benchmarks import contests, peers
 from benchmarks.lab import fresh_lab
@@ -19,6 +20,7 @@ _UNFINISHED = """
     select exists (select from tickwell.lanes(array[%s]) where run_at <= now())
         or (select true from tickwell.job_queue where status = 'running' order by job_type limit 1) is not null
 """
+_OLDEST_WAIT = "select coalesce(date_part('epoch', now() - min(run_at)), 0) from tickwell.lanes('{idle_async}')"
 _CROWD = """
     insert into tickwell.job_queue (job_type, status, run_at, started_at, finished_at, attempts, runs)
     select %s, %s, now() + %s::interval, %s, %s, 0, 0 from generate_series(1, %s)
@@ -207,26 +209,32 @@ def soak(server, minutes=10):
         lab.wait_for_nodes(2)
         begun, sent = time.monotonic(), 0
         for minute in range(1, minutes + 1):
-            sent_before = sent
+            sent_before, waits = sent, []
             while (elapsed := time.monotonic() - begun) < 60 * minute:
                 time.sleep(max(sent / rate - elapsed, 0))
-                last = client.enqueue_many([NewJob("idle_async")] * 1000)[-1].id
+                client.enqueue_many([NewJob("idle_async")] * 1000)
                 sent += 1000
-            wait, size = lab.db.execute(
-                """
-                select percentile_cont(0.5) within group (
-                           order by date_part('epoch', coalesce(started_at, now()) - created_at)
-                       ),
-                       pg_total_relation_size('tickwell.job_queue')
-                from tickwell.job_queue where id > %s
-                """,
-                (last - 50_000,),
-            ).fetchone()
+                if sent % 20_000 == 0:
+                    waits.append(lab.value(_OLDEST_WAIT))
+            size = lab.value("select pg_total_relation_size('tickwell.job_queue')")
             memory = " and ".join(f"{node.memory_info().rss / _MEGABYTE:.0f}" for node in nodes)
             yield (
-                f"Minute {minute}: {(sent - sent_before) / 60:,.0f} jobs/s, median wait {wait * 1000:.0f} ms, "
+                f"Minute {minute}: {(sent - sent_before) / 60:,.0f} jobs/s; the oldest had waited "
+                f"{statistics.median(waits):.2f} s at the median and {max(waits):.2f} s at worst; "
                 f"table {size / _MEGABYTE:.0f} MB, worker and scheduler {memory} MB"
             )
 
 
-SCENARIOS = {scenario.__name__: scenario for scenario in (start_up, idle, variants, midnight, crowd, soak)}
+def soak_tuned(server):
+    """The same, with the one server setting that the manual recommends for such a load."""
+    with psycopg.connect(server.url(), autocommit=True) as admin:
+        try:
+            admin.execute("alter system set autovacuum_naptime = '15s'")
+            admin.execute("select pg_reload_conf()")
+            yield from soak(server)
+        finally:
+            admin.execute("alter system reset autovacuum_naptime")
+            admin.execute("select pg_reload_conf()")
+
+
+SCENARIOS = {scenario.__name__: scenario for scenario in (start_up, idle, variants, midnight, crowd, soak, soak_tuned)}

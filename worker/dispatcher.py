@@ -37,7 +37,7 @@ class Dispatcher:
         start: Callable[[Attempt], None],
     ) -> None:
         self.pulse = Pulse("claims")
-        # Set whenever a claim finds nothing due while the worker holds nothing.
+        # Set whenever a claim finds nothing due, and the worker held nothing as it began.
         self.found_nothing = asyncio.Event()
         self._lease = settings.job_lease
         self._node = node
@@ -105,6 +105,8 @@ class Dispatcher:
             await release_unseen_jobs(self._session, self._node, list(self._held))
 
         slots = min(self._free_slots(), self._largest_claim)
+        # An outcome that is written during the claim may put back a job that the claim does not see.
+        began_idle = not self._held
         self._reply_lost, self._wants_slots = True, False
         claimed, wait = await claim_jobs(self._session, self._node, self._lease, self._job_types, self._queues, slots)
         self._reply_lost = False
@@ -116,7 +118,7 @@ class Dispatcher:
         if len(claimed) == slots:
             self._wants_slots = True
             return 0 if self._free_slots() else min(pause, _POLL_WHEN_FULL)
-        if not self._held and (wait is None or wait > 0.06):
+        if began_idle and not claimed and (wait is None or wait > 0.06):
             self.found_nothing.set()
         return min(pause, self._second_looks.pop()) if self._second_looks else pause
 

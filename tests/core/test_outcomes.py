@@ -6,6 +6,7 @@ from datetime import timedelta
 
 import pytest
 
+from tests.harness import wait_until
 from tickwell import JobFailure, JobNotDone, NewJob, PermanentFailure, Retry, Snooze
 
 at_once = Retry.fixed(0)
@@ -40,6 +41,32 @@ def test_failures_are_retried_until_the_budget_is_spent_and_each_is_recorded(app
         )
         assert [attempt.attempt for attempt in job.history] == [1, 2, 3, 4, 5]
         assert all(a.worker and a.duration >= 0 and "raise error" in a.traceback for a in job.history)
+
+
+def test_a_burst_does_not_miss_a_retry_that_is_written_during_a_claim(app, work, db):
+    # Every claim now ends slowly, so the outcome is written after one has looked and before it answers.
+    db.execute("""
+        alter function tickwell.claim_jobs rename to claim_at_once;
+        create function tickwell.claim_jobs(text, interval, jsonb, text[], int) returns table (
+            a bigint, b int, c int, d int, e int, f text, g text, h text, i text, j text, k timestamptz, l text,
+            m boolean, n text, wait float8
+        ) language plpgsql as $$
+        begin
+            return query select * from tickwell.claim_at_once($1, $2, $3, $4, $5);
+            perform pg_sleep(0.2);
+        end $$
+    """)
+    claiming = "select count(*) from pg_stat_activity where datname = current_database() and wait_event = 'PgSleep'"
+
+    @app.job(retry=at_once, max_attempts=3)
+    def fails(job):
+        wait_until(lambda: job.attempt > 1 or db.value(claiming))
+        raise ValueError
+
+    # The second job's outcome sets off the claim that the first one waits for.
+    app.job(name="quick")(lambda: None).enqueue()
+    fails.enqueue()
+    assert work() == {"done": 1, "failed": 2, "dead": 1}
 
 
 def test_a_success_after_a_failure_keeps_both_attempts_and_the_result(app, work, db):

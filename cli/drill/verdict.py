@@ -109,6 +109,8 @@ class _Case:
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
         self.expected: list[Tick] = [(name, at) for at in evidence.ticks for name in evidence.schedules]
+        # Later ticks go on running between the reading of the jobs and that of the ledger.
+        self.due = [job for job in evidence.jobs if job.tick is None or job.tick <= evidence.ticks[-1]]
         self.starts: defaultdict[int, list[Entry]] = defaultdict(list)
         self.returned: dict[tuple[int, int], float] = {}
         self.jobs_of: defaultdict[Tick, set[int]] = defaultdict(set)
@@ -160,11 +162,10 @@ class _Case:
         ]
 
     def stuck(self) -> list[str]:
-        due = (job for job in self.evidence.jobs if job.tick is None or job.tick <= self.evidence.ticks[-1])
-        return [f"job {job.id} is still {job.status}" for job in due if job.finished_at is None]
+        return [f"job {job.id} is still {job.status}" for job in self.due if job.finished_at is None]
 
     def unfenced(self) -> list[str]:
-        return [f"job {job.id} {problem}" for job in self.evidence.jobs if (problem := self._fence_problem(job))]
+        return [f"job {job.id} {problem}" for job in self.due if (problem := self._fence_problem(job))]
 
     def miscounted(self) -> list[str]:
         made = Counter(self.evidence.deposits)

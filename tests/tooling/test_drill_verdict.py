@@ -75,5 +75,11 @@ def test_a_database_outage_excuses_a_late_tick():
     assert judge(replace(SOUND, ledger=LATE, strikes=during("kill_database")), None).passed
 
 
+def test_a_later_tick_that_runs_while_the_evidence_is_read_breaks_nothing():
+    unclaimed = replace(FUTURE, id=3, attempts=0, claims=0)
+    ledger = [*SOUND.ledger, Entry("started", 110.004, 3, 1, "s", 110)]
+    assert judge(replace(SOUND, jobs=[*SOUND.jobs, unclaimed], ledger=ledger), None).passed
+
+
 def test_a_stall_fails_the_drill():
     assert not judge(replace(SOUND, stall="Waited in vain."), None).passed

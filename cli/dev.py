@@ -92,8 +92,7 @@ def dev(
                 [
                     ("App", app or "demo schedules; run your own with --app module:app"),
                     ("Database", _describe_database(postgres, has_database_url)),
-                    ("Dashboard", f"http://127.0.0.1:{port}{_sign_in_path(settings, token)}"),
-                    ("Token", _describe_token(settings, token)),
+                    *_describe_dashboard(settings, port, token),
                     ("Processes", ", ".join(f"{node.name} ({node.pid})" for node in cluster.nodes)),
                     ("Try", "`tickwell status` in another terminal here, or kill -9 the leader"),
                 ],
@@ -152,12 +151,11 @@ def _describe_database(postgres: EmbeddedPostgres | None, has_database_url: bool
     )
 
 
-def _describe_token(settings: Settings, token: str) -> str:
+def _describe_dashboard(settings: Settings, port: int, token: str) -> list[tuple[str, str]]:
+    address = f"http://127.0.0.1:{port}"
     if settings.api_token:
-        return "your TICKWELL_API_TOKEN"
+        return [("Dashboard", address), ("Token", "your TICKWELL_API_TOKEN")]
     # Output that is not a terminal is somebody's log.
-    return token if sys.stdout.isatty() else f"in {DEV_FOLDER}/token"
-
-
-def _sign_in_path(settings: Settings, token: str) -> str:
-    return f"/login#token={token}" if _describe_token(settings, token) == token else ""
+    if not sys.stdout.isatty():
+        return [("Dashboard", address), ("Token", f"in {DEV_FOLDER}/token")]
+    return [("Dashboard", f"{address}/login#token={token}"), ("Token", token)]

@@ -12,9 +12,9 @@ def test_a_node_whose_connection_fails_in_an_election_stays_a_follower_and_tries
     ledger.db.execute("insert into tickwell.scheduler_leader values (1, 'rival', 1, now(), now() + interval '1 hour')")
     request_lost = proxy.before("hold_lease", Link.cut)
     scheduler = cluster.scheduler()
-    wait_until(request_lost.is_set)
-    wait_until(proxy.before_reply_to("hold_lease", Link.cut).is_set)
-    wait_until(proxy.before_reply_to("hold_lease", Link.thaw).is_set)
+    wait_until(request_lost.has_sprung)
+    wait_until(proxy.before_reply_to("hold_lease", Link.cut).has_sprung)
+    wait_until(proxy.before_reply_to("hold_lease", Link.thaw).has_sprung)
     assert not scheduler.events("leader.acquired")
 
     # This time it wins, and does not hear so.
@@ -34,7 +34,7 @@ def test_an_outcome_is_written_after_its_connection_drops_and_the_job_runs_once(
         dropped = trap("finish_jobs", Link.cut)
         ids = ledger.enqueue("note")
         worker.wait_for_event("job.succeeded", job_id=ids[0])
-        assert dropped.is_set()
+        assert dropped.has_sprung()
         ledger.expect_one_run(ids)
 
 
@@ -44,7 +44,7 @@ def test_a_claim_whose_reply_is_lost_spends_no_attempt(cluster, ledger, proxy):
     cluster.worker()
 
     ledger.expect_one_run(ids)
-    assert lost.is_set()
+    assert lost.has_sprung()
     assert ledger.db.rows("select distinct runs, attempts from tickwell.job_queue") == [(2, 1)]
 
 
@@ -64,7 +64,7 @@ def test_a_transaction_cut_at_any_step_writes_once(cluster, ledger, proxy):
             cut = trap(message, Link.cut)
             ids = ledger.enqueue(job_type)
             succeeded = worker.wait_for_event("job.succeeded", job_id=ids[0])
-            assert cut.is_set()
+            assert cut.has_sprung()
             assert succeeded["attempt"] == attempts, (job_type, message)
             ledger.expect_one_effect(ids)
 

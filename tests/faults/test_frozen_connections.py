@@ -22,7 +22,7 @@ def test_a_silently_dead_listener_is_noticed_and_what_it_missed_is_found(cluster
     wait_until(lambda: worker.events("wake_ups.changed")[-1]["channel"] == "listen")
     heard = proxy.before("tickwell_jobs\0default", Link.thaw)
     ledger.expect_one_run(ids + ledger.enqueue("note"))
-    wait_until(heard.is_set)
+    wait_until(heard.has_sprung)
 
 
 def test_a_deadline_ends_every_half_open_call_and_work_resumes(cluster, ledger, proxy):
@@ -32,7 +32,7 @@ def test_a_deadline_ends_every_half_open_call_and_work_resumes(cluster, ledger, 
     frozen = [proxy.before_reply_to(call, Link.freeze) for call in calls]
     nodes = [cluster.scheduler(), cluster.worker()]
 
-    wait_until(lambda: all(each.is_set() for each in frozen))
+    wait_until(lambda: all(each.has_sprung() for each in frozen))
     ledger.expect_one_run(ledger.enqueue("note", 5))
     ledger.expect_every_tick()
     for node in nodes:
@@ -59,7 +59,7 @@ def test_sigterm_ends_nodes_whose_connections_are_all_half_open(cluster, ledger,
     scheduler.wait_for_event("leader.acquired")
 
     with proxy.outage(Link.freeze):
-        wait_until(proxy.before("renew_attempts", Link.freeze).is_set)
+        wait_until(proxy.before("renew_attempts", Link.freeze).has_sprung)
         ledger.release("go")
         scheduler.terminate()
         worker.terminate()
@@ -77,7 +77,7 @@ def test_a_timeout_frees_a_transaction_whose_own_query_is_half_open(cluster, led
 
     # With a pool of one, the retry can only succeed once the first attempt has let go.
     ledger.expect_one_effect(ids)
-    assert all(each.is_set() for each in frozen)
+    assert all(each.has_sprung() for each in frozen)
 
 
 def test_jobs_are_not_stuck_behind_a_worker_frozen_while_a_large_claim_is_sent(cluster, ledger, proxy):
@@ -85,7 +85,7 @@ def test_jobs_are_not_stuck_behind_a_worker_frozen_while_a_large_claim_is_sent(c
     ids = ledger.enqueue("note", 200, text="x" * 100_000)
     frozen = proxy.before("x" * 100, lambda link: victim.freeze())
     victim = cluster.worker("--concurrency", 200)
-    wait_until(frozen.is_set)
+    wait_until(frozen.has_sprung)
     # The claim cannot commit, so there is no lease that could expire: only row locks.
     sending = "select count(*) from pg_stat_activity where datname = current_database() and wait_event = 'ClientWrite'"
     wait_until(lambda: ledger.db.value(sending))
@@ -117,7 +117,7 @@ def test_a_claim_that_arrives_after_it_was_given_up_spends_no_attempt(cluster, l
     ledger.db.execute("update tickwell.job_queue set run_at = now() + '1 hour'")
     delayed = proxy.before("tickwell.claim_jobs", Link.freeze)
     worker = cluster.worker(env={"TICKWELL_DATABASE_TIMEOUT": 1, "TICKWELL_POLL_INTERVAL": 1})
-    wait_until(delayed.is_set)
+    wait_until(delayed.has_sprung)
     (ghost,) = [link for link in proxy.links("claims") if not link.flowing.is_set()]
     worker.wait_for_event("loop.recovered", loop="claims")
 

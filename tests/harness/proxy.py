@@ -38,6 +38,24 @@ class Link:
         self.flowing.set()
 
 
+class Trap:
+    """A fault that waits for its moment. Whoever sees its effect sees `has_sprung()`, and the reverse."""
+
+    def __init__(self, fault):
+        self._fault = fault
+        self._sprung = False
+        self._lock = threading.Lock()
+
+    def __call__(self, link):
+        with self._lock:
+            self._fault(link)
+            self._sprung = True
+
+    def has_sprung(self):
+        with self._lock:
+            return self._sprung
+
+
 class Proxy:
     """Connect to `dsn`. A `name` picks the connections whose application name contains it."""
 
@@ -87,16 +105,16 @@ class Proxy:
             self._on_connect = None
 
     def before(self, text, fault):
-        """Call `fault(link)` once, before passing on the next message with this text. The event says when."""
-        sprung = threading.Event()
-        self._traps.append((text.encode(), _announcing(fault, sprung)))
-        return sprung
+        """Call `fault(link)` once, before passing on the next message with this text."""
+        trap = Trap(fault)
+        self._traps.append((text.encode(), trap))
+        return trap
 
     def before_reply_to(self, text, fault):
         """The same, but the server gets the message, and the fault meets its answer."""
-        sprung = threading.Event()
-        self.before(text, lambda link: setattr(link, "on_reply", _announcing(fault, sprung)))
-        return sprung
+        trap = Trap(fault)
+        self.before(text, lambda link: setattr(link, "on_reply", trap))
+        return trap
 
     def _accept(self):
         while True:
@@ -145,11 +163,3 @@ class Proxy:
                     self._traps.remove(trap)
                     return trap[1]
         return None
-
-
-def _announcing(fault, sprung):
-    def announced(link):
-        fault(link)
-        sprung.set()
-
-    return announced

@@ -40,12 +40,9 @@ def latency(lab, contestant):
     """From just before the call to the handler's start in another process, after ten jobs to warm up."""
     worker = _start(lab, contestant, "work 210")
     time.sleep(3)
-    return latency_figures(lab, contestant, worker)
-
-
-def latency_figures(lab, contestant, worker):
     lab.run(contestant.program, "trickle 210")
     delays = sorted(delays_from(worker)[10:])
+    worker.kill()
     return {"latency p50": 1000 * statistics.median(delays), "latency p99": 1000 * delays[197]}
 
 

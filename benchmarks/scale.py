@@ -78,14 +78,6 @@ def variants(server):
 
 def crowd(server):
     """Beside 5 million finished, 1 million future and 1 million other-type rows, taking turns with an empty table."""
-
-    def latency(lab):
-        worker = lab.worker("--concurrency", "1000", task="work 210")
-        time.sleep(2)
-        figures = contests.latency_figures(lab, peers.TICKWELL, worker)
-        worker.kill()
-        return figures["latency p50"]
-
     with fresh_lab(server) as empty, fresh_lab(server, name="crowded") as crowded:
         labs = empty, crowded
         for lab in labs:
@@ -98,7 +90,7 @@ def crowd(server):
 
         for label in ("Stale statistics", "Fresh statistics"):
             crowded.db.execute("checkpoint")
-            plain_wait, wait = map(latency, labs)
+            plain_wait, wait = (contests.latency(lab, peers.TICKWELL)["latency p50"] for lab in labs)
             rounds = [[_drain_rate(lab) for lab in labs] for _ in range(5)]
             plain_rate, rate = map(statistics.median, zip(*rounds, strict=True))
             yield (

@@ -21,6 +21,9 @@ from tickwell.worker.alarm import Alarm
 _SECOND_LOOKS = (0.5, 0.05)
 # With no slot free a claim takes nothing, but still judges overlapping and missed ticks.
 _POLL_WHEN_FULL = 1
+# In a backlog each claim resumes where the last one began. A job that turns up before that place in its lane
+# may be passed over for this long.
+_BOOKMARK_LIFE = 0.25
 
 
 class Dispatcher:
@@ -60,6 +63,8 @@ class Dispatcher:
         self._wants_slots = False
         self._reply_lost = False
         self._release_unseen_until = 0.0
+        self._bookmark: float | None = None
+        self._bookmark_until = 0.0
         self._stopping = False
 
     def wake(self) -> None:
@@ -108,7 +113,7 @@ class Dispatcher:
         # An outcome that is written during the claim may put back a job that the claim does not see.
         began_idle = not self._held
         self._reply_lost, self._wants_slots = True, False
-        claimed, wait = await claim_jobs(self._session, self._node, self._lease, self._job_types, self._queues, slots)
+        claimed, wait = await self._fill(slots)
         self._reply_lost = False
         self._start_all(claimed)
 
@@ -121,6 +126,17 @@ class Dispatcher:
         if began_idle and not claimed and (wait is None or wait > 0.06):
             self.found_nothing.set()
         return min(pause, self._second_looks.pop()) if self._second_looks else pause
+
+    async def _fill(self, slots: int) -> tuple[list[Attempt], float | None]:
+        bookmark = self._bookmark if time.monotonic() < self._bookmark_until else None
+        claimed, wait, next_bookmark = await claim_jobs(
+            self._session, self._node, self._lease, self._job_types, self._queues, slots, bookmark
+        )
+        if slots:
+            self._bookmark = next_bookmark if len(claimed) == slots else None
+            if bookmark is None:
+                self._bookmark_until = time.monotonic() + _BOOKMARK_LIFE
+        return claimed, wait
 
     def _start_all(self, claimed: list[Attempt]) -> None:
         self._held.update(claimed)

@@ -47,12 +47,12 @@ def test_a_burst_does_not_miss_a_retry_that_is_written_during_a_claim(app, work,
     # Every claim now ends slowly, so the outcome is written after one has looked and before it answers.
     db.execute("""
         alter function tickwell.claim_jobs rename to claim_at_once;
-        create function tickwell.claim_jobs(text, interval, jsonb, text[], int) returns table (
+        create function tickwell.claim_jobs(text, interval, jsonb, text[], int, float8) returns table (
             a bigint, b int, c int, d int, e int, f text, g text, h text, i text, j text, k timestamptz, l text,
-            m boolean, n text, wait float8
+            m boolean, n text, wait float8, bookmark float8
         ) language plpgsql as $$
         begin
-            return query select * from tickwell.claim_at_once($1, $2, $3, $4, $5);
+            return query select * from tickwell.claim_at_once($1, $2, $3, $4, $5, $6);
             perform pg_sleep(0.2);
         end $$
     """)

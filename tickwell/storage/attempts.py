@@ -26,19 +26,25 @@ def _fences(attempts: Sequence[Attempt]) -> tuple[str, str]:
 
 
 async def claim_jobs(
-    session: AsyncSession, worker: str, lease: float, job_types: str, queues: list[str] | None, slots: int
-) -> tuple[list[Attempt], float | None]:
-    """Return the attempts, and the seconds until more work is known to be due."""
+    session: AsyncSession,
+    worker: str,
+    lease: float,
+    job_types: str,
+    queues: list[str] | None,
+    slots: int,
+    bookmark: float | None,
+) -> tuple[list[Attempt], float | None, float | None]:
+    """Return the attempts, the seconds until more work is known to be due, and the next bookmark."""
     rows = await session.rows(
-        "select * from tickwell.claim_jobs(%s, make_interval(secs => %s), %s, %s, %s)",
-        (worker, lease, job_types, queues, slots),
+        "select * from tickwell.claim_jobs(%s, make_interval(secs => %s), %s, %s, %s, %s)",
+        (worker, lease, job_types, queues, slots, bookmark),
     )
-    wait = rows.pop()[-1]
-    attempts = [Attempt(*row[:-1]) for row in rows]
+    wait, next_bookmark = rows.pop()[-2:]
+    attempts = [Attempt(*row[:-2]) for row in rows]
     for attempt in attempts:
         if attempt.scheduled_for is not None:
             attempt.scheduled_for = attempt.scheduled_for.astimezone(UTC)
-    return attempts, wait
+    return attempts, wait, next_bookmark
 
 
 async def release_unseen_jobs(session: AsyncSession, worker: str, held: Sequence[Attempt]) -> None:

@@ -8,7 +8,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import psutil
-import psycopg
 
 from benchmarks import contests, peers
 from benchmarks.lab import fresh_lab
@@ -217,16 +216,4 @@ def soak(server, minutes=10):
             )
 
 
-def soak_tuned(server):
-    """The same, with the one server setting that the manual recommends for such a load."""
-    with psycopg.connect(server.url(), autocommit=True) as admin:
-        try:
-            admin.execute("alter system set autovacuum_naptime = '15s'")
-            admin.execute("select pg_reload_conf()")
-            yield from soak(server)
-        finally:
-            admin.execute("alter system reset autovacuum_naptime")
-            admin.execute("select pg_reload_conf()")
-
-
-SCENARIOS = {scenario.__name__: scenario for scenario in (start_up, idle, variants, midnight, crowd, soak, soak_tuned)}
+SCENARIOS = {scenario.__name__: scenario for scenario in (start_up, idle, variants, midnight, crowd, soak)}

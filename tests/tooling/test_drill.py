@@ -46,6 +46,8 @@ def remove_attempt_fence(db):
     for function in ("finish_jobs", "renew_attempts"):
         rewrite(db, function, fence, "true")
     rewrite(db, "complete_in_transaction", f"{fence} and finished_at is null", "true")
+    # Or a peer may happen to end the stale transaction before it commits.
+    rewrite(db, "evict_stale_transactions", "attempt is not null", "false")
 
 
 def remove_tick_guards(db):

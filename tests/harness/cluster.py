@@ -118,9 +118,12 @@ class Cluster:
 
         def listening():
             assert node.alive, node.output
-            process = psutil.Process(node.pid)
-            sockets = [each for owner in (process, *process.children()) for each in owner.net_connections("tcp")]
-            return any(each.status == psutil.CONN_LISTEN and each.laddr.port == port for each in sockets)
+            # A child may end between being listed and being asked.
+            with suppress(psutil.NoSuchProcess):
+                process = psutil.Process(node.pid)
+                sockets = [each for owner in (process, *process.children()) for each in owner.net_connections("tcp")]
+                return any(each.status == psutil.CONN_LISTEN and each.laddr.port == port for each in sockets)
+            return False
 
         wait_until(listening)
         return node

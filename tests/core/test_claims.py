@@ -105,16 +105,12 @@ def test_a_job_before_the_bookmark_still_goes_ahead_of_lower_priorities(client, 
 
 
 def test_a_bookmark_leaps_over_the_jobs_claimed_since_the_last_vacuum(db):
-    def pages(bookmark):
-        plan = db.value(f"explain (analyze, buffers, format json) {RESUME}", (1, bookmark))[0]["Plan"]
-        return plan["Shared Hit Blocks"] + plan["Shared Read Blocks"]
-
     db.execute("alter table tickwell.job_queue set (autovacuum_enabled = off)")
     for count in (30_000, 10):
         db.execute("update tickwell.job_queue set status = 'done', finished_at = now()")
         db.execute("insert into tickwell.job_queue (job_type) select 't' from generate_series(1, %s)", (count,))
     _, bookmark = resume(db, 1)
-    assert pages(bookmark) < 80 < 200 < pages(None)
+    assert db.pages_read(RESUME, (1, bookmark)) < 80 < 200 < db.pages_read(RESUME, (1, None))
 
 
 def test_a_worker_in_an_endless_backlog_goes_back_for_a_job_before_its_bookmark(app, work):
@@ -162,13 +158,9 @@ def test_the_hot_statements_read_no_bystanders_whatever_the_statistics(client, d
             "select * from tickwell.bury_unhandled_jobs('leader', 1, '1 h', 100)",
             "select tickwell.judge_ticks('leader', 1)",
         ]
-        plans = [
-            db.value(f"explain (analyze, buffers, format json) {statement}")[0]["Plan"] for statement in statements
-        ]
+        pages = {statement: db.pages_read(statement) for statement in statements}
         assert client.jobs.get(job_id).status == "done"
-        return {
-            s: plan["Shared Hit Blocks"] + plan["Shared Read Blocks"] for s, plan in zip(statements, plans, strict=True)
-        }
+        return pages
 
     numbers = iter(range(100))
     db.execute("alter table tickwell.job_queue set (autovacuum_enabled = off)")

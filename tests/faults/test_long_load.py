@@ -6,15 +6,13 @@ import psycopg
 from tests.harness import wait_until
 
 _CLAIM = """
-    explain (analyze, buffers, format json)
     select * from tickwell.claim_jobs('probe', '1 minute', '{"fail_if_odd": {"max_attempts": 1}}', null, 10)
 """
 
 
 def buffers_of_a_claim(db):
     """The least of a few tries, as the first also reads the catalogue."""
-    plans = [db.value(_CLAIM)[0]["Plan"] for _ in range(3)]
-    return min(plan["Shared Hit Blocks"] + plan["Shared Read Blocks"] for plan in plans)
+    return min(db.pages_read(_CLAIM) for _ in range(3))
 
 
 def drain(ledger, count):

@@ -51,6 +51,11 @@ class Db:
     def column(self, query, params=None):
         return [row[0] for row in self.rows(query, params)]
 
+    def pages_read(self, query, params=None):
+        """Runs the statement, and counts the buffers that it touches."""
+        plan = self.value(f"explain (analyze, buffers, format json) {query}", params)[0]["Plan"]
+        return plan["Shared Hit Blocks"] + plan["Shared Read Blocks"]
+
     def close(self):
         if self._connection is not None:
             self._connection.close()

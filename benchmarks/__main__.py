@@ -10,7 +10,7 @@ from benchmarks import peers, report
 from benchmarks.contests import CONTESTS, set_up
 from benchmarks.lab import WORKSPACE, fresh_lab
 from benchmarks.scale import SCENARIOS
-from tickwell.embedded import EmbeddedPostgres
+from tickwell.embedded.server import EmbeddedPostgres
 
 _SERVER = {"shared_buffers": "512MB", "fsync": "on", "synchronous_commit": "on"}
 # These wait for the clock, so only the peer that a target names gets every run.

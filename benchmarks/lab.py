@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psycopg
 
-from tickwell.tether import TetheredProcess
+from tickwell.embedded.tether import TetheredProcess
 
 CONTESTANTS = Path(__file__).with_name("contestants")
 WORKSPACE = Path(__file__).parent.parent / "build" / "bench"

@@ -16,7 +16,7 @@ from pathlib import Path
 import httpx
 import psycopg
 
-from tickwell.embedded import EmbeddedPostgres, free_port
+from tickwell.embedded.server import EmbeddedPostgres, free_port
 from tickwell.storage.schema import migrate
 
 TARGET_MS = 300

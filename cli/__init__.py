@@ -39,8 +39,8 @@ def main() -> None:
 
 
 def _complain(message: str, status: int) -> int:
-    from tickwell.redaction import redact
-    from tickwell.terminal import defuse
+    from tickwell.values.redaction import redact
+    from tickwell.values.terminal import defuse
 
     print(f"tickwell: {defuse(redact(message))}", file=sys.stderr)
     return status

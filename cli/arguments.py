@@ -7,11 +7,11 @@ import sys
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from tickwell.client import Client
-from tickwell.durations import to_seconds
+from tickwell.clients.client import Client
 from tickwell.errors import InputError
 from tickwell.settings import load_settings
 from tickwell.storage.database import Database
+from tickwell.values.durations import to_seconds
 
 
 def actor() -> str:

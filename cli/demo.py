@@ -5,9 +5,10 @@ import random
 from datetime import UTC, datetime
 
 from tickwell.app import App
-from tickwell.errors import JobFailure
-from tickwell.job import Job
-from tickwell.retry import Retry
+from tickwell.handlers.failures import JobFailure
+from tickwell.handlers.job import Job
+from tickwell.handlers.retry import Retry
+from tickwell.storage.connection import connect
 
 app = App("tickwell.demo")
 
@@ -39,3 +40,13 @@ async def report() -> dict[str, int]:
 def digest(job: Job) -> None:
     """Follow a zone's wall clock through daylight saving."""
     job.log.info("digest sent")
+
+
+def remove_from(dsn: str) -> None:
+    """Delete these schedules, and their unfinished jobs, from a database that goes on to other uses."""
+    with connect(dsn) as connection:
+        if connection.execute("delete from tickwell.schedules where app = %s", (app.name,)).rowcount:
+            connection.execute(
+                "delete from tickwell.job_queue where job_type = any (%s) and finished_at is null",
+                (list(app.job_types),),
+            )

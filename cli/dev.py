@@ -9,17 +9,16 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tickwell import __version__
-from tickwell.checks import check_count
 from tickwell.cli import demo
 from tickwell.cli.dev_cluster import DevCluster
 from tickwell.cli.dev_log import MergedLog
 from tickwell.cli.output import print_table, say
-from tickwell.dev_address import DEV_FOLDER, owner_only, publish_dev_url
-from tickwell.embedded import EmbeddedPostgres, free_port, remembered_secret
+from tickwell.embedded.dev_address import DEV_FOLDER, owner_only, publish_dev_url
+from tickwell.embedded.server import EmbeddedPostgres, free_port, remembered_secret
 from tickwell.errors import InputError, TickwellError
 from tickwell.settings import Settings, environment, load_settings
-from tickwell.storage.demo import remove_app
 from tickwell.storage.schema import migrate
+from tickwell.values.checks import check_count
 
 _WEB_PORT = 8080
 
@@ -72,9 +71,9 @@ def dev(
         migrate(dsn)
         stack.enter_context(publish_dev_url(folder, dsn))
         if app is not None:
-            _remove_demo(dsn)
+            demo.remove_from(dsn)
         elif use_database_url:
-            stack.callback(_remove_demo, dsn)
+            stack.callback(demo.remove_from, dsn)
 
         token = settings.api_token.get_secret_value() if settings.api_token else remembered_secret(folder / "token")
         port = port or free_port(_WEB_PORT)
@@ -127,10 +126,6 @@ def _database_in(folder: Path, nodes: int) -> EmbeddedPostgres:
     # The same folder gets the same port each time, so an address saved in another program keeps working.
     port = 20000 + zlib.crc32(bytes(folder)) % 12000
     return EmbeddedPostgres(folder / "postgres", port=port, settings={"max_connections": 100 + 20 * nodes})
-
-
-def _remove_demo(dsn: str) -> None:
-    remove_app(dsn, str(demo.app.name), list(demo.app.job_types))
 
 
 def _variables(settings: Settings, dsn: str) -> dict[str, str]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from tickwell.cli.dev_log import MergedLog
 from tickwell.cli.local_node import LocalNode
-from tickwell.embedded import EmbeddedPostgres
+from tickwell.embedded.server import EmbeddedPostgres
 from tickwell.errors import InputError, TickwellError
 
 _TURN = 0.1

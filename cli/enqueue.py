@@ -4,12 +4,12 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from tickwell.app_loader import load_app
 from tickwell.cli.arguments import parse_instant, parse_json
 from tickwell.cli.output import Json, print_json, say
-from tickwell.client import Client
+from tickwell.clients.client import Client
+from tickwell.clients.new_job import Priority
 from tickwell.errors import EnqueueError
-from tickwell.new_job import Priority
+from tickwell.node.app_loader import load_app
 
 
 def enqueue(

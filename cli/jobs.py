@@ -9,10 +9,10 @@ from cyclopts import App, Parameter
 
 from tickwell.cli.arguments import confirm, open_client, parse_instant
 from tickwell.cli.output import Json, print_json, print_table, say, status_text
-from tickwell.durations import relative
+from tickwell.clients.jobs import RETRIED_BY_DEFAULT, UNFINISHED, Jobs, RetryMode, Search
+from tickwell.clients.models import JobDetail, JobRecord, Status
 from tickwell.errors import InputError
-from tickwell.jobs import RETRIED_BY_DEFAULT, UNFINISHED, Jobs, RetryMode, Search
-from tickwell.models import JobDetail, JobRecord, Status
+from tickwell.values.durations import relative
 
 jobs = App(name="jobs", help="Find, inspect, retry and cancel jobs.")
 

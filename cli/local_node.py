@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-from tickwell.tether import TetheredProcess
+from tickwell.embedded.tether import TetheredProcess
 
 _COMPLAINT = "tickwell: "
 

@@ -3,12 +3,12 @@
 from datetime import UTC, datetime
 from itertools import islice
 
-from tickwell.checks import check_count
 from tickwell.cli.arguments import parse_instant
 from tickwell.cli.output import Json, print_json, print_table, say
 from tickwell.cron import Cron
 from tickwell.cron.zones import load_zone
-from tickwell.durations import relative
+from tickwell.values.checks import check_count
+from tickwell.values.durations import relative
 
 
 def next_ticks(

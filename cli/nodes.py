@@ -4,11 +4,11 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from tickwell.alerts import watch_for_incidents
-from tickwell.logs import configure_logging, log
+from tickwell.node.alerts import watch_for_incidents
+from tickwell.node.identity import new_node_id
+from tickwell.node.logs import configure_logging, log
 from tickwell.settings import Settings, load_settings
 from tickwell.storage import schema
-from tickwell.storage.nodes import new_node_id
 from tickwell.storage.session import Session
 
 
@@ -64,7 +64,7 @@ def worker(
     allow_sql
         Run `sql` jobs.
     """
-    from tickwell.app_loader import load_app
+    from tickwell.node.app_loader import load_app
     from tickwell.worker.builtins import builtin_job_types
     from tickwell.worker.program import check_worker, run_worker
 

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from tickwell.terminal import defuse
+from tickwell.values.terminal import defuse
 
 Json = Annotated[bool, Parameter(name="--json", help="Print JSON.")]
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from tickwell.cli.arguments import open_client
 from tickwell.cli.output import Json, print_json, print_table, say
+from tickwell.clients.models import ScheduleChange
 from tickwell.cron.zones import load_zone
-from tickwell.models import ScheduleChange
 from tickwell.schedule_files.crontab import read_crontab
 from tickwell.schedule_files.native import Format, read_schedules, write_schedules
 from tickwell.schedule_files.vercel import read_vercel
-from tickwell.terminal import defuse
-from tickwell.textfiles import read_text
+from tickwell.values.terminal import defuse
+from tickwell.values.textfiles import read_text
 
 _MOST_SHOWN = 200
 _NEXT_STEPS = {

@@ -10,11 +10,11 @@ from cyclopts import App, Parameter
 from tickwell.cli import schedule_files
 from tickwell.cli.arguments import confirm, open_client, parse_instant, parse_json
 from tickwell.cli.output import Json, print_json, print_table, say, status_text, text
-from tickwell.durations import format_duration, relative
+from tickwell.clients.models import ScheduleRecord
+from tickwell.clients.new_job import Priority
+from tickwell.clients.schedule_definition import CatchUp, Overlap
 from tickwell.errors import InputError
-from tickwell.models import ScheduleRecord
-from tickwell.new_job import Priority
-from tickwell.schedule_definition import CatchUp, Overlap
+from tickwell.values.durations import format_duration, relative
 
 schedules = App(name="schedules", help="Manage and import schedules.")
 schedules.command(schedule_files.apply)

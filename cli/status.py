@@ -4,9 +4,9 @@ from json import dumps
 
 from tickwell.cli.arguments import open_database
 from tickwell.cli.output import Json, print_json, print_table, say, text
-from tickwell.cluster import ClusterStatus, read_audit_log, read_status
-from tickwell.durations import relative
-from tickwell.models import NodeRecord
+from tickwell.clients.cluster import ClusterStatus, read_audit_log, read_status
+from tickwell.clients.models import NodeRecord
+from tickwell.values.durations import relative
 
 
 def status(*, json: Json = False) -> None:

@@ -4,11 +4,11 @@ import signal
 import socket
 import sys
 
-from tickwell.checks import check_count
 from tickwell.errors import InputError
-from tickwell.logs import configure_logging, log
+from tickwell.node.identity import new_node_id
+from tickwell.node.logs import configure_logging, log
 from tickwell.settings import load_settings
-from tickwell.storage.nodes import new_node_id
+from tickwell.values.checks import check_count
 
 
 def web(*, port: int = 8000, host: str = "127.0.0.1", app: str | None = None) -> None:
@@ -25,8 +25,8 @@ def web(*, port: int = 8000, host: str = "127.0.0.1", app: str | None = None) ->
     """
     import uvicorn
 
-    from tickwell.alerts import watch_for_incidents
-    from tickwell.app_loader import load_app
+    from tickwell.node.alerts import watch_for_incidents
+    from tickwell.node.app_loader import load_app
     from tickwell.web.app import create_app
 
     settings = load_settings()

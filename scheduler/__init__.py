@@ -6,14 +6,14 @@ import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from tickwell.health import first_problem, serve_health
-from tickwell.logs import log
-from tickwell.loop import Loop
+from tickwell.node.health import first_problem, serve_health
+from tickwell.node.identity import new_node_id
+from tickwell.node.logs import log
+from tickwell.node.loop import Loop
 from tickwell.scheduler.expansion import Expansion
 from tickwell.scheduler.lease import Lease
 from tickwell.scheduler.upkeep import Upkeep
 from tickwell.settings import Settings
-from tickwell.storage.nodes import new_node_id
 
 
 def run_scheduler(settings: Settings, node: str) -> None:

@@ -3,12 +3,12 @@
 import time
 from typing import Any
 
-from tickwell.logs import log
+from tickwell.node.logs import log
+from tickwell.scheduler import statements
 from tickwell.scheduler.lease import Lease
 from tickwell.scheduler.planning import CATCH_UP_PAUSE, plan_expansion
+from tickwell.scheduler.statements import Term
 from tickwell.settings import Settings
-from tickwell.storage import leadership
-from tickwell.storage.leadership import Term
 from tickwell.storage.session import Session
 
 _SCHEDULES_PER_BATCH = 1000
@@ -46,7 +46,7 @@ class Expansion:
 
     def expand_batch(self, term: Term) -> float:
         """Expand the schedules that are soonest due, and return how long the next batch can wait."""
-        due = leadership.due_schedules(self._session, self._settings.lookahead, _SCHEDULES_PER_BATCH)
+        due = statements.due_schedules(self._session, self._settings.lookahead, _SCHEDULES_PER_BATCH)
         idle = min(_POLL, self._settings.lookahead / 3)
         if not due:
             return idle
@@ -63,7 +63,7 @@ class Expansion:
             if rows >= _ROWS_PER_BATCH or time.monotonic() > deadline:
                 break
 
-        stored, jobs = leadership.store_expansion(self._session, term, plans)
+        stored, jobs = statements.store_expansion(self._session, term, plans)
         if not stored:
             return idle
         self.ticks_enqueued += len(jobs)

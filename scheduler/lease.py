@@ -14,11 +14,11 @@ import secrets
 import time
 from collections.abc import Callable
 
-from tickwell.logs import log
+from tickwell.node.identity import remove_node, report_node
+from tickwell.node.logs import log
+from tickwell.scheduler import statements
+from tickwell.scheduler.statements import Term
 from tickwell.settings import Settings
-from tickwell.storage import leadership
-from tickwell.storage.leadership import Term
-from tickwell.storage.nodes import remove_node, report_node
 from tickwell.storage.session import Session
 
 _STANDBY_POLL = 0.5
@@ -65,7 +65,7 @@ class Lease:
         """Acquire or renew the lease, if it can be had."""
         if not self._session.is_open:
             self._connect()
-        epoch, reason = leadership.hold_lease(self._session, self._node, self._duration, self._life_sign)
+        epoch, reason = statements.hold_lease(self._session, self._node, self._duration, self._life_sign)
         if epoch is None:
             self._lose("another node took over")
         elif self.term is None or self.term.epoch != epoch:
@@ -77,7 +77,7 @@ class Lease:
     def resign(self, reason: str) -> None:
         term, self.term = self.term, None
         if term is not None:
-            leadership.resign(self._session, self._node)
+            statements.resign(self._session, self._node)
             log.info("leader.resigned", epoch=term.epoch, reason=reason)
 
     def leave(self) -> None:
@@ -92,7 +92,7 @@ class Lease:
         self._session.open()
         # A new number each time: the server may not have noticed yet that the last session is gone.
         sign = secrets.randbits(63)
-        held = not self._session.pooled and leadership.hold_life_sign(self._session, sign)
+        held = not self._session.pooled and statements.hold_life_sign(self._session, sign)
         self._life_sign = sign if held else None
 
     def _lose(self, reason: str) -> None:

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from tickwell.cron import Cron
-from tickwell.storage.leadership import DueSchedule
+from tickwell.scheduler.statements import DueSchedule
 
 # Under `catch_up = 'all'`, at most this many missed ticks stand in line, topped up at this interval.
 CATCH_UP_BATCH = 20

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-from tickwell.logs import log
+from tickwell.node.logs import log
+from tickwell.scheduler import statements
 from tickwell.scheduler.lease import Lease
 from tickwell.scheduler.planning import ticks_in
+from tickwell.scheduler.statements import Term
 from tickwell.scheduler.statistics import count_endings
 from tickwell.settings import Settings
-from tickwell.storage import leadership
-from tickwell.storage.leadership import Term
 from tickwell.storage.session import Session
 
 # A chore does one small batch, and says whether there is more.
@@ -18,16 +18,16 @@ _BATCH = 1000
 
 
 def prune(session: Session, term: Term, settings: Settings) -> bool:
-    return leadership.prune(session, term, settings, _BATCH)
+    return statements.prune(session, term, settings, _BATCH)
 
 
 def judge_ticks(session: Session, term: Term, settings: Settings) -> bool:
-    leadership.judge_ticks(session, term)
+    statements.judge_ticks(session, term)
     return False
 
 
 def bury_unhandled_jobs(session: Session, term: Term, settings: Settings) -> bool:
-    rows = leadership.bury_unhandled_jobs(session, term, settings.no_handler_after, _BATCH)
+    rows = statements.bury_unhandled_jobs(session, term, settings.no_handler_after, _BATCH)
     for job_type, queue, buried in rows:
         if buried:
             log.error("jobs.dead", job_type=job_type, queue=queue, count=buried, error_code="NO_HANDLER")
@@ -37,13 +37,13 @@ def bury_unhandled_jobs(session: Session, term: Term, settings: Settings) -> boo
 
 
 def record_unexpanded_spans(session: Session, term: Term, settings: Settings) -> bool:
-    spans = leadership.unexpanded_spans(session, 100)
+    spans = statements.unexpanded_spans(session, 100)
     for span_id, cron, timezone, since, until in spans:
         try:
             ticks = ticks_in(cron, timezone, since, until)
         except ValueError:
             ticks = (None, None, 0)  # An expression that cannot be read had no ticks.
-        leadership.close_span(session, term, span_id, *ticks)
+        statements.close_span(session, term, span_id, *ticks)
     return len(spans) == 100
 
 

@@ -8,7 +8,9 @@ import pytest
 pytest.register_assert_rewrite("tests.harness")
 
 from tests.harness import Cluster, Db  # noqa: E402
+from tests.harness.command_line import tickwell  # noqa: E402, F401
 from tests.harness.database import Databases, Postgres  # noqa: E402
+from tests.harness.ledger import app, ledger, let_pass, reaches, work  # noqa: E402, F401
 from tests.harness.redis_server import RedisServer  # noqa: E402
 
 _NO_SKIPS = os.environ.get("TICKWELL_TEST_NO_SKIPS") == "1"

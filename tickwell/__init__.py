@@ -7,26 +7,35 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from tickwell.errors import (
-    AttemptLost,
+    ConflictError,
     DatabaseUnavailable,
     EnqueueError,
     InputError,
-    JobFailure,
     JobNotDone,
     NotFoundError,
-    PermanentFailure,
-    Snooze,
+    SchemaError,
     TickwellError,
 )
+from tickwell.handlers.failures import AttemptLost, JobFailure, PermanentFailure, Snooze
 
 if TYPE_CHECKING:
     from tickwell.app import App
-    from tickwell.client import AsyncClient, Client
+    from tickwell.clients.async_client import AsyncClient
+    from tickwell.clients.client import Client
+    from tickwell.clients.models import (
+        AttemptRecord,
+        Backfill,
+        JobDetail,
+        JobRecord,
+        QueueRecord,
+        ScheduleChange,
+        ScheduleRecord,
+    )
+    from tickwell.clients.new_job import Enqueued, NewJob
     from tickwell.cron import Cron
-    from tickwell.job import Job
-    from tickwell.limits import Limit
-    from tickwell.new_job import NewJob
-    from tickwell.retry import Retry
+    from tickwell.handlers.job import Job
+    from tickwell.handlers.limits import Limit
+    from tickwell.handlers.retry import Retry
 
 __version__ = "0.1.0"
 
@@ -34,42 +43,54 @@ __all__ = [
     "App",
     "AsyncClient",
     "AttemptLost",
+    "AttemptRecord",
+    "Backfill",
     "Client",
+    "ConflictError",
     "Cron",
     "DatabaseUnavailable",
     "EnqueueError",
+    "Enqueued",
     "InputError",
     "Job",
+    "JobDetail",
     "JobFailure",
     "JobNotDone",
+    "JobRecord",
     "Limit",
     "NewJob",
     "NotFoundError",
     "PermanentFailure",
+    "QueueRecord",
     "Retry",
+    "ScheduleChange",
+    "ScheduleRecord",
+    "SchemaError",
     "Snooze",
     "TickwellError",
 ]
 
 # Loaded on first use, so that `tickwell --help` does not pay for psycopg and pydantic.
-_MODULE_OF = {
-    "App": "app",
-    "AsyncClient": "client",
-    "Client": "client",
-    "Cron": "cron",
-    "Job": "job",
-    "Limit": "limits",
-    "NewJob": "new_job",
-    "Retry": "retry",
+_NAMES_IN = {
+    "app": "App",
+    "clients.async_client": "AsyncClient",
+    "clients.client": "Client",
+    "clients.models": "AttemptRecord Backfill JobDetail JobRecord QueueRecord ScheduleChange ScheduleRecord",
+    "clients.new_job": "Enqueued NewJob",
+    "cron": "Cron",
+    "handlers.job": "Job",
+    "handlers.limits": "Limit",
+    "handlers.retry": "Retry",
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name not in _MODULE_OF:
-            raise AttributeError(f"module 'tickwell' has no attribute {name!r}")
-        value = globals()[name] = getattr(import_module(f"tickwell.{_MODULE_OF[name]}"), name)
-        return value
+        for module, names in _NAMES_IN.items():
+            if name in names.split():
+                value = globals()[name] = getattr(import_module(f"tickwell.{module}"), name)
+                return value
+        raise AttributeError(f"module 'tickwell' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return __all__

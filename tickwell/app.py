@@ -5,15 +5,16 @@ from functools import cached_property
 from typing import Any, Literal, Protocol, overload
 from weakref import WeakSet
 
-from tickwell.checks import PRIORITIES, check_choice, check_count, check_duration, check_text
-from tickwell.client import AsyncClient, Client
-from tickwell.durations import Duration
+from tickwell.clients.async_client import AsyncClient
+from tickwell.clients.client import Client
+from tickwell.clients.new_job import Priority
 from tickwell.errors import InputError
-from tickwell.job import Job, Payload
-from tickwell.job_type import JobType
-from tickwell.limits import Limit, concurrency_rules, parse_rate
-from tickwell.new_job import Priority
-from tickwell.retry import Retry
+from tickwell.handlers.job import Job, Payload
+from tickwell.handlers.job_type import JobType
+from tickwell.handlers.limits import Limit, concurrency_rules, parse_rate
+from tickwell.handlers.retry import Retry
+from tickwell.values.checks import PRIORITIES, check_choice, check_count, check_duration, check_text
+from tickwell.values.durations import Duration
 
 # For `tickwell.testing`, which must point every app at the test's database.
 live_apps: "WeakSet[App]" = WeakSet()
@@ -147,7 +148,7 @@ def _job_type(
 def _schedule(job_type: JobType[Any], **timing: Any) -> dict[str, Any]:
     """The definition in the form that `tickwell.declare_schedules` takes."""
     # croniter is slow to import, and many apps declare no schedule.
-    from tickwell.schedule_definition import check_definition
+    from tickwell.clients.schedule_definition import check_definition
 
     inherited = {"job_type": job_type.name, "queue": job_type.queue, "priority": job_type.priority}
     definition = check_definition({"name": job_type.name, **inherited, **timing})

@@ -1,6 +1,4 @@
-"""Errors that Tickwell raises, and those that a handler raises to steer its job."""
-
-from tickwell.durations import Duration, to_seconds
+"""Errors that Tickwell raises."""
 
 
 class TickwellError(Exception):
@@ -50,35 +48,3 @@ class ConflictError(InputError):
 
 class JobNotDone(TickwellError):
     """The awaited job is dead, cancelled or skipped. `code` is its error code."""
-
-
-class JobFailure(Exception):
-    """Fails the attempt with an error code, and optionally says how long to wait before the next."""
-
-    def __init__(self, message: str = "", *, code: str = "HANDLER_ERROR", retry_after: Duration | None = None) -> None:
-        super().__init__(message)
-        self.code = code
-        self.retry_after = None if retry_after is None else to_seconds(retry_after)
-
-
-class PermanentFailure(JobFailure):
-    """Ends the job as dead, whatever attempts it has left."""
-
-    def __init__(self, message: str = "", *, code: str = "PERMANENT_FAILURE") -> None:
-        super().__init__(message, code=code)
-
-
-class Snooze(BaseException):
-    """Puts the job back for `delay` without spending an attempt.
-
-    Not an `Exception`, so that a handler's own `except Exception` does not swallow it.
-    """
-
-    def __init__(self, delay: Duration, reason: str = "snoozed") -> None:
-        super().__init__(reason)
-        self.delay = to_seconds(delay)
-        self.reason = reason
-
-
-class AttemptLost(Exception):
-    """The attempt timed out, was cancelled or lost its lease, so its write was refused."""

@@ -23,11 +23,11 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, EnvSettingsSource, PydanticBaseSettingsSource, SettingsConfigDict
 
-from tickwell.dev_address import running_dev_url
-from tickwell.durations import format_duration, to_seconds
+from tickwell.embedded.dev_address import running_dev_url
 from tickwell.errors import InputError
-from tickwell.redaction import remember_secret
-from tickwell.textfiles import bad_line, read_text
+from tickwell.values.durations import format_duration, to_seconds
+from tickwell.values.redaction import remember_secret
+from tickwell.values.textfiles import bad_line, read_text
 
 _UNPREFIXED = {"database_url", "redis_url", "node_id", "cron_secret"}
 _OWN_VARIABLE = re.compile(rf"(?im)^\s*(?:export\s+|set\s+)?(tickwell_\w+|{'|'.join(_UNPREFIXED)})\b")

@@ -15,15 +15,15 @@ import pytest
 from psycopg.conninfo import make_conninfo
 
 from tickwell.app import App, live_apps
-from tickwell.attempt import Attempt
-from tickwell.client import Client
+from tickwell.clients.client import Client
 from tickwell.errors import InputError
-from tickwell.job import Lock, Transaction
-from tickwell.job_type import JobType
-from tickwell.payloads import encode_payload
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.job import Lock, Transaction
+from tickwell.handlers.job_type import JobType
 from tickwell.settings import load_settings
 from tickwell.storage.connection import connect
 from tickwell.storage.schema import migrate
+from tickwell.values.payloads import encode_payload
 from tickwell.worker.invocation import call_to_the_end, new_job
 from tickwell.worker.program import run_burst
 from tickwell.worker.services import EitherWith
@@ -38,7 +38,7 @@ def _tickwell_server(tmp_path_factory: pytest.TempPathFactory) -> Iterator[str]:
     if given := os.environ.get("TEST_DATABASE_URL"):
         yield given
         return
-    from tickwell.embedded import EmbeddedPostgres
+    from tickwell.embedded.server import EmbeddedPostgres
 
     with EmbeddedPostgres(tmp_path_factory.mktemp("tickwell"), settings={"fsync": "off"}) as server:
         yield server.url()

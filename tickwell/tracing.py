@@ -6,9 +6,15 @@ dictionary look-up, and imports nothing.
 
 import sys
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Protocol
 
-from tickwell.attempt import Attempt
+
+class TracedAttempt(Protocol):
+    job_id: int
+    job_type: str
+    queue: str
+    number: int
+    traceparent: str | None
 
 
 def tracing_is_on() -> bool:
@@ -30,7 +36,7 @@ def current_traceparent() -> str | None:
     return headers.get("traceparent")
 
 
-def attempt_span(attempt: Attempt) -> AbstractContextManager[Any]:
+def attempt_span(attempt: TracedAttempt) -> AbstractContextManager[Any]:
     from opentelemetry import trace
     from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 

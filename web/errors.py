@@ -10,7 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from tickwell.errors import ConflictError, InputError, NotFoundError, TickwellError
-from tickwell.logs import log
+from tickwell.node.logs import log
 from tickwell.storage.connection import describe_error
 
 

@@ -10,9 +10,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from psycopg.rows import dict_row
 
-from tickwell.storage import metrics as sql
 from tickwell.storage.connection import Row
 from tickwell.storage.database import Database
+from tickwell.web import metric_statements as sql
 
 _BUDGET = {"budget": 250_000}
 _MOST_PAIRS = 200

@@ -7,9 +7,9 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from tickwell.app import App
-from tickwell.app_loader import load_app
-from tickwell.job_type import JobType
-from tickwell.logs import configure_logging
+from tickwell.handlers.job_type import JobType
+from tickwell.node.app_loader import load_app
+from tickwell.node.logs import configure_logging
 from tickwell.worker.invocation import invoke
 from tickwell.worker.outcomes import Outcome, clean
 from tickwell.worker.services import WorkerServices

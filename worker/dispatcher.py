@@ -8,14 +8,14 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from tickwell.attempt import Attempt
-from tickwell.job_type import JobType
-from tickwell.logs import log
-from tickwell.loop import Pulse
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.job_type import JobType
+from tickwell.node.logs import log
+from tickwell.node.loop import Pulse
 from tickwell.settings import Settings
-from tickwell.storage.attempts import claim_jobs, release_unseen_jobs
 from tickwell.storage.session import AsyncSession
 from tickwell.worker.alarm import Alarm
+from tickwell.worker.statements import claim_jobs, release_unseen_jobs
 
 # A hint may come just before its job commits, or stand in for another's, so look again after these pauses.
 _SECOND_LOOKS = (0.5, 0.05)

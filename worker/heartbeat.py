@@ -10,13 +10,13 @@ from collections.abc import Callable
 from typing import Any
 
 from tickwell.app import App
-from tickwell.attempt import Attempt
-from tickwell.logs import log
-from tickwell.loop import Loop
+from tickwell.handlers.attempt import Attempt
+from tickwell.node.identity import remove_node, report_node
+from tickwell.node.logs import log
+from tickwell.node.loop import Loop
 from tickwell.settings import Settings
-from tickwell.storage import attempts
-from tickwell.storage.nodes import remove_node, report_node
 from tickwell.storage.session import Session
+from tickwell.worker import statements
 from tickwell.worker.outcomes import LEASE_LOST
 
 
@@ -60,7 +60,7 @@ class Heartbeat:
         return min(1, self._lease / 5)
 
     def _renew(self, held: list[Attempt]) -> None:
-        if stops := attempts.renew_attempts(self._session, self._node, self._lease, held):
+        if stops := statements.renew_attempts(self._session, self._node, self._lease, held):
             for attempt in held:
                 fence = (attempt.job_id, attempt.run)
                 if fence in stops and attempt.stop_code is None:
@@ -69,7 +69,7 @@ class Heartbeat:
                     self._on_stop(attempt, attempt.stop_code)
 
     def _reclaim(self) -> None:
-        reclaimed = attempts.reclaim_jobs(self._session, self._node, self._lease)
+        reclaimed = statements.reclaim_jobs(self._session, self._node, self._lease)
         for job_id, job_type, attempt, worker, seconds, status in reclaimed:
             log.warning(
                 "job.reclaimed",
@@ -84,7 +84,7 @@ class Heartbeat:
             self._on_reclaimed()
 
     def _declare_schedules(self) -> None:
-        taken = attempts.declare_schedules(self._session, self._node, self._lease, self._schedules)
+        taken = statements.declare_schedules(self._session, self._node, self._lease, self._schedules)
         for name in set(taken).difference(self._taken_names):
             log.error("schedule.name_taken", schedule=name, reason="another app or an operator owns it; rename one")
         self._taken_names = taken

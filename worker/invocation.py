@@ -6,12 +6,13 @@ import json
 from collections.abc import Awaitable
 from typing import Any
 
-from tickwell.attempt import Attempt
-from tickwell.errors import EnqueueError, PermanentFailure
-from tickwell.job import Job, Services
-from tickwell.job_type import JobType
-from tickwell.payloads import parse_payload
+from tickwell.errors import EnqueueError
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.failures import PermanentFailure
+from tickwell.handlers.job import Job, Services
+from tickwell.handlers.job_type import JobType
 from tickwell.tracing import attempt_span, tracing_is_on
+from tickwell.values.payloads import parse_payload
 from tickwell.worker.outcomes import Outcome, failed, succeeded
 
 

@@ -9,9 +9,9 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from redis import Redis, RedisError
 from redis.exceptions import LockNotOwnedError
 
-from tickwell.attempt import Attempt
-from tickwell.errors import Snooze
-from tickwell.logs import log
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.failures import Snooze
+from tickwell.node.logs import log
 from tickwell.worker.transactions import require_current
 
 _RETRY_EVERY = 0.05

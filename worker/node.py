@@ -7,10 +7,10 @@ from contextlib import suppress
 from typing import Any
 
 from tickwell.app import App
-from tickwell.attempt import Attempt
-from tickwell.health import first_problem
-from tickwell.job_type import JobType
-from tickwell.logs import log
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.job_type import JobType
+from tickwell.node.health import first_problem
+from tickwell.node.logs import log
 from tickwell.settings import Settings
 from tickwell.worker.dispatcher import Dispatcher
 from tickwell.worker.heartbeat import Heartbeat

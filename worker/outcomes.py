@@ -9,15 +9,16 @@ from typing import Any, Literal
 
 from pydantic_core import to_json
 
-from tickwell.attempt import Attempt
-from tickwell.durations import format_duration
-from tickwell.errors import DatabaseUnavailable, JobFailure, PermanentFailure, Snooze
-from tickwell.job_type import JobType
-from tickwell.payloads import ESCAPED_NUL, MAX_BYTES, UNSTORABLE
-from tickwell.redaction import redact
+from tickwell.errors import DatabaseUnavailable
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.failures import JobFailure, PermanentFailure, Snooze
+from tickwell.handlers.job_type import JobType
+from tickwell.values.durations import format_duration
+from tickwell.values.payloads import ESCAPED_NUL, MAX_BYTES, UNSTORABLE
+from tickwell.values.redaction import redact
 
 _FATAL_CODES = frozenset({"PERMANENT_FAILURE", "PAYLOAD_INVALID", "AUTHENTICATION_FAILED", "NOT_FOUND"})
-_CALLING_MODULES = ("tickwell.worker.invocation", "tickwell.job_type")
+_CALLING_MODULES = ("tickwell.worker.invocation", "tickwell.handlers.job_type")
 _LONGEST_MESSAGE = 2_000
 _LONGEST_TRACEBACK = 8_000
 _DEEPEST_RESULT = 100

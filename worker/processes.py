@@ -10,8 +10,8 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
-from tickwell.attempt import Attempt
-from tickwell.job_type import JobType
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.job_type import JobType
 from tickwell.settings import Settings
 from tickwell.worker.outcomes import Outcome, stopped
 from tickwell.worker.process_tree import kill_tree, stop_watching, watch_group

@@ -14,13 +14,13 @@ from typing import Any, TypeVar
 import uvloop
 
 from tickwell.app import App
-from tickwell.checks import check_count, check_text
 from tickwell.errors import InputError
-from tickwell.health import serve_health
-from tickwell.job_type import JobType
-from tickwell.logs import log
+from tickwell.handlers.job_type import JobType
+from tickwell.node.health import serve_health
+from tickwell.node.identity import new_node_id
+from tickwell.node.logs import log
 from tickwell.settings import Settings
-from tickwell.storage.nodes import new_node_id
+from tickwell.values.checks import check_count, check_text
 from tickwell.worker.node import Worker
 
 T = TypeVar("T")

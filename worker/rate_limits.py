@@ -6,9 +6,9 @@ import time
 from redis import RedisError
 from redis.asyncio import Redis
 
-from tickwell.attempt import Attempt
-from tickwell.limits import Rate
-from tickwell.logs import log
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.limits import Rate
+from tickwell.node.logs import log
 from tickwell.redis_link import TIMEOUTS
 from tickwell.worker.outcomes import Outcome, clean
 

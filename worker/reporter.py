@@ -8,13 +8,13 @@ from typing import Any
 
 import psycopg
 
-from tickwell.attempt import Attempt
-from tickwell.logs import log
-from tickwell.loop import Loop
+from tickwell.handlers.attempt import Attempt
+from tickwell.node.logs import log
+from tickwell.node.loop import Loop
 from tickwell.settings import Settings
-from tickwell.storage.attempts import finish_jobs
 from tickwell.storage.session import Session
 from tickwell.worker.outcomes import SUCCESS, Outcome
+from tickwell.worker.statements import finish_jobs
 
 _Report = tuple[Attempt, Outcome, float]
 

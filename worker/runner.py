@@ -6,9 +6,9 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from tickwell.attempt import Attempt
-from tickwell.job_type import JobType
-from tickwell.limits import Rate
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.job_type import JobType
+from tickwell.handlers.limits import Rate
 from tickwell.settings import Settings
 from tickwell.worker.invocation import invoke, invoke_async
 from tickwell.worker.outcomes import TIMEOUT, Outcome, failed, stopped

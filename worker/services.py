@@ -8,14 +8,15 @@ from contextlib import AbstractAsyncContextManager, AbstractContextManager, supp
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from tickwell.attempt import Attempt
-from tickwell.errors import AttemptLost, DatabaseUnavailable, PermanentFailure
-from tickwell.job import Lock, Transaction
+from tickwell.errors import DatabaseUnavailable
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.failures import AttemptLost, PermanentFailure
+from tickwell.handlers.job import Lock, Transaction
 from tickwell.redis_link import open_redis
 from tickwell.settings import Settings
-from tickwell.storage.attempts import CLAIM_ONCE, RELEASE_ONCE
 from tickwell.storage.connection import Row
 from tickwell.storage.database import Database
+from tickwell.worker.statements import CLAIM_ONCE, RELEASE_ONCE
 from tickwell.worker.transactions import Transactions, require_current
 
 if TYPE_CHECKING:

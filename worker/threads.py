@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from queue import SimpleQueue
 
-from tickwell.attempt import Attempt
+from tickwell.handlers.attempt import Attempt
 from tickwell.worker.outcomes import Outcome
 
 _Work = tuple[Attempt, Callable[[], Outcome]]

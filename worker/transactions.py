@@ -10,10 +10,10 @@ import psycopg
 from psycopg.rows import tuple_row
 from psycopg_pool import AsyncConnectionPool
 
-from tickwell.attempt import Attempt
-from tickwell.errors import AttemptLost, DatabaseUnavailable
+from tickwell.errors import DatabaseUnavailable
+from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.failures import AttemptLost
 from tickwell.settings import Settings
-from tickwell.storage.attempts import COMPLETE_IN_TRANSACTION, NAME_TRANSACTION
 from tickwell.storage.connection import (
     AsyncConnection,
     Connection,
@@ -23,6 +23,7 @@ from tickwell.storage.connection import (
     unreachable,
 )
 from tickwell.storage.database import Database
+from tickwell.worker.statements import COMPLETE_IN_TRANSACTION, NAME_TRANSACTION
 
 _RETRY_EVERY = 0.25
 

@@ -5,8 +5,8 @@ import importlib
 import secrets
 from collections.abc import Awaitable, Callable
 
-from tickwell.logs import log
-from tickwell.loop import Pulse
+from tickwell.node.logs import log
+from tickwell.node.loop import Pulse
 from tickwell.redis_link import TIMEOUTS, WAKE_UP_CHANNEL
 from tickwell.settings import Settings
 from tickwell.storage.session import AsyncSession

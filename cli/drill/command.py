@@ -9,15 +9,15 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from tickwell.checks import check_count, check_duration
 from tickwell.cli.drill.printing import print_report, progress_line
 from tickwell.cli.drill.run import run_drill
 from tickwell.cli.drill.scripts import failover_script, random_script
 from tickwell.cli.drill.stage import SCHEDULERS, SCHEDULES, SETTINGS, WORKERS
 from tickwell.cli.drill.verdict import judge
 from tickwell.cli.output import Json, print_json
-from tickwell.embedded import bundled_binaries
+from tickwell.embedded.server import bundled_binaries
 from tickwell.errors import InputError
+from tickwell.values.checks import check_count, check_duration
 
 _KILLS = 10
 

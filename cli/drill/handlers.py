@@ -5,10 +5,10 @@ import time
 
 from tickwell.app import App
 from tickwell.cli.drill.ledger import record
-from tickwell.errors import JobFailure
-from tickwell.job import Job
-from tickwell.retry import Retry
-from tickwell.storage.drill import DEPOSIT
+from tickwell.cli.drill.statements import DEPOSIT
+from tickwell.handlers.failures import JobFailure
+from tickwell.handlers.job import Job
+from tickwell.handlers.retry import Retry
 
 app = App("tickwell.drill")
 

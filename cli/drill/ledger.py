@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from tickwell.job import Job
+from tickwell.handlers.job import Job
 
 # In the current folder of the drill's nodes.
 LEDGER = "ledger.jsonl"

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import psycopg
 
+from tickwell.cli.drill.statements import DrillDatabase
 from tickwell.errors import DatabaseUnavailable
-from tickwell.storage.drill import DrillDatabase
 
 _BATCH = 5
 _PAUSE = 0.1

@@ -11,7 +11,7 @@ from tickwell.cli.drill.faults import Strike
 from tickwell.cli.drill.ledger import Entry, read_ledger
 from tickwell.cli.drill.scripts import Script
 from tickwell.cli.drill.stage import SCHEDULES, Stage, Stalled, set_stage
-from tickwell.storage.drill import StoredJob
+from tickwell.cli.drill.statements import StoredJob
 
 # Seconds of ticks with no fault, to compare lateness with.
 _CALM = 4

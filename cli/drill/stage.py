@@ -12,10 +12,10 @@ from typing import TypeVar
 
 from tickwell.cli.drill import handlers
 from tickwell.cli.drill.load import Load
+from tickwell.cli.drill.statements import DrillDatabase
 from tickwell.cli.local_node import LocalNode
-from tickwell.embedded import EmbeddedPostgres
+from tickwell.embedded.server import EmbeddedPostgres
 from tickwell.errors import TickwellError
-from tickwell.storage.drill import DrillDatabase
 from tickwell.storage.schema import migrate
 
 T = TypeVar("T")

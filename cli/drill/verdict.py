@@ -10,7 +10,7 @@ from tickwell.cli.drill import faults
 from tickwell.cli.drill.faults import Strike
 from tickwell.cli.drill.ledger import Entry
 from tickwell.cli.drill.run import Evidence
-from tickwell.storage.drill import StoredJob
+from tickwell.cli.drill.statements import StoredJob
 
 # A busy machine may hold a tick up for a moment. It takes a fault to hold one up for this many seconds.
 _DELAYED = 2

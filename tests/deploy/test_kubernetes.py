@@ -11,8 +11,8 @@ import yaml
 
 from tests.harness import Cluster, Db, free_port, needs_program, wait_until
 from tickwell import __version__
-from tickwell.durations import to_seconds
 from tickwell.settings import Settings, variable_name
+from tickwell.values.durations import to_seconds
 
 FOLDER = Path(__file__).parents[2] / "deploy/kubernetes"
 TOKEN = "a-token-for-this-test-only"

@@ -7,8 +7,8 @@ import subprocess
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from tests.harness import free_port, needs_program, wait_until
-from tickwell.embedded import _leave_root
-from tickwell.tether import TetheredProcess
+from tickwell.embedded.server import _leave_root
+from tickwell.embedded.tether import TetheredProcess
 
 # Round robin moves a client to another server connection at each transaction, so session state cannot work by luck.
 _SETTINGS = """

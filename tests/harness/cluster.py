@@ -10,8 +10,8 @@ from contextlib import suppress
 
 from tests.harness.database import Db
 from tests.harness.waiting import wait_until
-from tickwell.embedded import free_port
-from tickwell.tether import TetheredProcess
+from tickwell.embedded.server import free_port
+from tickwell.embedded.tether import TetheredProcess
 
 # -P keeps the current folder off the module path, as the installed command does.
 TICKWELL = [sys.executable, "-P", "-m", "tickwell.cli"]

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import psycopg
 from psycopg.conninfo import make_conninfo
 
-from tickwell.embedded import EmbeddedPostgres
+from tickwell.embedded.server import EmbeddedPostgres
 
 _FAST = {"fsync": "off", "full_page_writes": "off", "max_connections": 200, "shared_buffers": "64MB"}
 

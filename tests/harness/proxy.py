@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
-from tickwell.embedded import free_port
+from tickwell.embedded.server import free_port
 
 # Small buffers, so that a client which stops reading soon stops the server too.
 _BUFFER = 65536

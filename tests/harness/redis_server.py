@@ -4,8 +4,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from tests.harness.waiting import wait_until
-from tickwell.embedded import free_port
-from tickwell.tether import TetheredProcess
+from tickwell.embedded.server import free_port
+from tickwell.embedded.tether import TetheredProcess
 
 
 class RedisServer:

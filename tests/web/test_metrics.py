@@ -7,9 +7,9 @@ import pytest
 
 from tickwell.scheduler import run_once
 from tickwell.settings import load_settings
-from tickwell.storage import metrics as sql
 from tickwell.storage.database import Database
-from tickwell.storage.statistics import failure_trends, throughput
+from tickwell.web import metric_statements as sql
+from tickwell.web.dashboard.trends import failure_trends, throughput
 from tickwell.web.metrics import ClusterMetrics
 
 # Each waited for 1 s and ran for 2 s.

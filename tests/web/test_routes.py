@@ -1,7 +1,7 @@
 """Jobs, schedules, queues and the audit log, over HTTP."""
 
 from tests.web.tokens import refusal
-from tickwell.jobs import STATUSES
+from tickwell.clients.jobs import STATUSES
 
 
 def enqueue(api, job_type="a", **fields):

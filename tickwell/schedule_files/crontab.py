@@ -7,7 +7,7 @@ from typing import Any
 from tickwell.cron.zones import load_zone
 from tickwell.errors import InputError
 from tickwell.schedule_files.imported import Imported
-from tickwell.textfiles import bad_line
+from tickwell.values.textfiles import bad_line
 
 _VARIABLE = re.compile(r"([A-Za-z_][A-Za-z0-9_]*)\s*=\s*(.*)")
 _LOOKS_SECRET = re.compile("SECRET|TOKEN|PASSWORD|_KEY$", re.IGNORECASE)

@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from tickwell.clients.models import ScheduleChange
+from tickwell.clients.schedule_definition import DEFAULTS, Definition, check_definition
+from tickwell.clients.schedules import Schedules
 from tickwell.cron.zones import load_zone
 from tickwell.errors import NotFoundError
-from tickwell.models import ScheduleChange
-from tickwell.schedule_definition import DEFAULTS, Definition, check_definition
-from tickwell.schedules import Schedules
 
 
 class Imported:

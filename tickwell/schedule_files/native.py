@@ -9,10 +9,10 @@ from typing import Any, Literal
 
 import tomli_w
 
+from tickwell.clients.schedule_definition import Definition, check_definition
 from tickwell.errors import InputError
-from tickwell.schedule_definition import Definition, check_definition
 from tickwell.schedule_files.plain_yaml import dump_yaml, load_yaml
-from tickwell.textfiles import MEGABYTE, bad_line, bad_syntax, read_text
+from tickwell.values.textfiles import MEGABYTE, bad_line, bad_syntax, read_text
 
 Format = Literal["toml", "yaml"]
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import yaml
 
-from tickwell.textfiles import bad_line, bad_syntax
+from tickwell.values.textfiles import bad_line, bad_syntax
 
 _DEEPEST = 20
 _MOST_ALIASED_VALUES = 5_000_000

@@ -7,7 +7,7 @@ from typing import Any
 
 from tickwell.errors import InputError
 from tickwell.schedule_files.imported import Imported
-from tickwell.textfiles import bad_line, bad_syntax
+from tickwell.values.textfiles import bad_line, bad_syntax
 
 
 def read_vercel(path: Path, text: str, *, base_url: str | None, prefix: str) -> Imported:

@@ -10,7 +10,7 @@ from psycopg.pq import TransactionStatus
 from psycopg.pq.abc import PGconn
 
 from tickwell.errors import DatabaseUnavailable
-from tickwell.redaction import redact
+from tickwell.values.redaction import redact
 
 T = TypeVar("T")
 Row = tuple[Any, ...]

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Depends, FastAPI
 from fastapi.security import HTTPBearer
 
 from tickwell.app import App
-from tickwell.client import Client
+from tickwell.clients.client import Client
 from tickwell.settings import Settings
 from tickwell.storage.database import Database
 from tickwell.web.api.backstop import backstop_routes

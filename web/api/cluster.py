@@ -7,9 +7,9 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 from pydantic import Field
 
-from tickwell.client import Client
-from tickwell.cluster import ClusterStatus, read_audit_log, read_status
-from tickwell.models import AuditEntry, QueueRecord
+from tickwell.clients.client import Client
+from tickwell.clients.cluster import ClusterStatus, read_audit_log, read_status
+from tickwell.clients.models import AuditEntry, QueueRecord
 from tickwell.storage.database import Database
 from tickwell.web.api.shapes import Id, Input, Label, Limit, Output, Record, with_field_names
 

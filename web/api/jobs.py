@@ -8,10 +8,10 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Response
 from pydantic import Field, StrictBool, StrictInt
 
-from tickwell.client import Client
-from tickwell.jobs import RetryMode
-from tickwell.models import JobDetail, JobRecord, Status
-from tickwell.new_job import NewJob, Priority
+from tickwell.clients.client import Client
+from tickwell.clients.jobs import RetryMode
+from tickwell.clients.models import JobDetail, JobRecord, Status
+from tickwell.clients.new_job import NewJob, Priority
 from tickwell.web.api.shapes import Duration, Id, Input, Instant, Label, Limit, Output, Record
 
 

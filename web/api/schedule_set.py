@@ -8,8 +8,8 @@ from typing import Any, Literal
 from fastapi import APIRouter
 from pydantic import Field, StrictBool
 
-from tickwell.client import Client
-from tickwell.models import ScheduleChange
+from tickwell.clients.client import Client
+from tickwell.clients.models import ScheduleChange
 from tickwell.schedule_files.crontab import read_crontab
 from tickwell.schedule_files.vercel import read_vercel
 from tickwell.web.api.schedules import NewSchedule, Zone

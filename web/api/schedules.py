@@ -8,12 +8,12 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query
 from pydantic import Field, StrictBool
 
-from tickwell.checks import check_instant
-from tickwell.client import Client
+from tickwell.clients.client import Client
+from tickwell.clients.models import Backfill, ScheduleRecord
+from tickwell.clients.new_job import Priority
+from tickwell.clients.schedule_definition import CatchUp, Overlap
 from tickwell.cron import Cron
-from tickwell.models import Backfill, ScheduleRecord
-from tickwell.new_job import Priority
-from tickwell.schedule_definition import CatchUp, Overlap
+from tickwell.values.checks import check_instant
 from tickwell.web.api.shapes import Duration, Input, Instant, Label, Limit, Output, Record
 
 Expression = Annotated[str, Field(max_length=1000, examples=["0 9 * * mon"])]

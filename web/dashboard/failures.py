@@ -2,8 +2,9 @@
 
 from fastapi import APIRouter, Response
 
-from tickwell.storage import cluster, dashboard
-from tickwell.storage.statistics import failure_trends
+from tickwell.storage import cluster
+from tickwell.web.dashboard import statements
+from tickwell.web.dashboard.trends import failure_trends
 from tickwell.web.dashboard.visit import PageRoute, SignedIn
 
 router = APIRouter(route_class=PageRoute)
@@ -15,7 +16,7 @@ LONG_RUN = 900
 
 @router.get("/failures")
 def failures(visit: SignedIn) -> Response:
-    groups = visit.read(dashboard.FAILURE_GROUPS, budget=BUDGET)
+    groups = visit.read(statements.FAILURE_GROUPS, budget=BUDGET)
     trends = {(trend.job_type, trend.error_code): trend for trend in failure_trends(visit.database)}
     for group in groups:
         group["trend"] = trends.pop((group["job_type"], group["error_code"]), None)
@@ -23,9 +24,9 @@ def failures(visit: SignedIn) -> Response:
         "failures",
         groups=groups,
         recovered=list(trends.values())[:20],
-        stuck=visit.read(dashboard.STUCK_JOBS, long_run=LONG_RUN),
+        stuck=visit.read(statements.STUCK_JOBS, long_run=LONG_RUN),
         unhandled=visit.read(cluster.UNHANDLED_JOB_TYPES),
-        held=visit.read(dashboard.HELD_JOBS, budget=BUDGET),
+        held=visit.read(statements.HELD_JOBS, budget=BUDGET),
     )
 
 

@@ -6,8 +6,8 @@ from typing import Any
 from fastapi import APIRouter, Response
 from fastapi.responses import RedirectResponse
 
-from tickwell.checks import check_duration
-from tickwell.jobs import STATUSES, RetryMode
+from tickwell.clients.jobs import STATUSES, RetryMode
+from tickwell.values.checks import check_duration
 from tickwell.web.dashboard.visit import PageRoute, SignedIn
 
 router = APIRouter(route_class=PageRoute)

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 from fastapi import APIRouter, Response
 
-from tickwell.cluster import read_audit_log
-from tickwell.durations import roughly
-from tickwell.models import Leader, NodeRecord
-from tickwell.storage import cluster, dashboard, metrics
-from tickwell.storage.statistics import Throughput, throughput
+from tickwell.clients.cluster import read_audit_log
+from tickwell.clients.models import Leader, NodeRecord
+from tickwell.storage import cluster
+from tickwell.values.durations import roughly
+from tickwell.web import metric_statements
+from tickwell.web.dashboard import statements
 from tickwell.web.dashboard.failures import BUDGET, LONG_RUN
 from tickwell.web.dashboard.rendering import link
+from tickwell.web.dashboard.trends import Throughput, throughput
 from tickwell.web.dashboard.visit import PageRoute, SignedIn, Visit
 
 router = APIRouter(route_class=PageRoute)
@@ -38,19 +40,19 @@ class Depth(NamedTuple):
 @router.get("/")
 def overview(visit: SignedIn) -> Response:
     with visit.database.transaction() as connection:
-        connection.execute(metrics.STAY_ON_INDEXES)
-        depths = list(map(Depth._make, connection.execute(metrics.DUE.encode(), {"budget": BUDGET})))
+        connection.execute(metric_statements.STAY_ON_INDEXES)
+        depths = list(map(Depth._make, connection.execute(metric_statements.DUE.encode(), {"budget": BUDGET})))
     leader = next((Leader(*row) for row in visit.database.rows(cluster.LEADER)), None)
     nodes = [NodeRecord(*row) for row in visit.database.rows(cluster.NODES)]
-    paused = [queue for (queue,) in visit.database.rows(metrics.PAUSED_QUEUES)]
-    (gauges,) = visit.read(metrics.GAUGES, budget=BUDGET)
+    paused = [queue for (queue,) in visit.database.rows(metric_statements.PAUSED_QUEUES)]
+    (gauges,) = visit.read(metric_statements.GAUGES, budget=BUDGET)
     steps = throughput(visit.database)
     concerns = [*_about_nodes(leader, nodes), *_about_jobs(visit, gauges, steps), *_about_queues(depths, paused)]
     return visit.page(
         "overview",
         concerns=sorted(concerns, key=lambda concern: concern.tone != "bad"),
         leader=leader,
-        changes=visit.read(dashboard.LEADER_CHANGES),
+        changes=visit.read(statements.LEADER_CHANGES),
         nodes=nodes,
         depths=depths,
         paused=paused,
@@ -85,7 +87,7 @@ def _about_nodes(leader: Leader | None, nodes: Sequence[NodeRecord]) -> Iterator
 
 
 def _about_jobs(visit: Visit, gauges: dict[str, Any], steps: Sequence[Throughput]) -> Iterator[Concern]:
-    groups = visit.read(dashboard.FAILURE_GROUPS, budget=BUDGET // 5)
+    groups = visit.read(statements.FAILURE_GROUPS, budget=BUDGET // 5)
     for group in groups[:_MOST_OF_A_KIND]:
         more = "+" if group["capped"] else ""
         counts = " and ".join(f"{group[state]:,}{more} {state}" for state in ("dead", "retrying") if group[state])

@@ -10,7 +10,7 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from tickwell import __version__
-from tickwell.durations import format_duration, relative, roughly
+from tickwell.values.durations import format_duration, relative, roughly
 from tickwell.web.dashboard import charts
 
 SECURITY_HEADERS = {

@@ -6,11 +6,11 @@ from datetime import UTC, datetime
 from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
+from tickwell.clients.schedule_definition import DEFAULTS
 from tickwell.cron import Cron, CronError
 from tickwell.cron.zones import load_zone
-from tickwell.durations import format_duration
 from tickwell.errors import InputError
-from tickwell.schedule_definition import DEFAULTS
+from tickwell.values.durations import format_duration
 
 FIELDS = ("job_type", "cron", *(field for field in DEFAULTS if field != "paused"))
 

@@ -8,13 +8,13 @@ from typing import Any, Literal
 
 from fastapi import APIRouter, Response
 
+from tickwell.clients.models import ScheduleRecord
+from tickwell.clients.schedule_definition import DEFAULTS
 from tickwell.cron.zones import load_zone, zone_names
 from tickwell.errors import InputError
-from tickwell.models import ScheduleRecord
-from tickwell.schedule_definition import DEFAULTS
-from tickwell.storage.dashboard import RECENT_TICKS
 from tickwell.web.dashboard.rendering import link, render
 from tickwell.web.dashboard.schedule_form import as_form, explain, from_form
+from tickwell.web.dashboard.statements import RECENT_TICKS
 from tickwell.web.dashboard.visit import PageRoute, SignedIn, Visit
 
 router = APIRouter(route_class=PageRoute)

@@ -12,17 +12,17 @@ from fastapi.routing import APIRoute
 from psycopg.rows import dict_row
 from starlette.exceptions import HTTPException
 
+from tickwell.clients.jobs import Jobs
+from tickwell.clients.queues import Queues
+from tickwell.clients.schedules import Schedules
 from tickwell.errors import TickwellError
-from tickwell.jobs import Jobs
-from tickwell.queues import Queues
-from tickwell.schedules import Schedules
 from tickwell.storage.connection import describe_error
 from tickwell.storage.database import Database
-from tickwell.storage.metrics import STAY_ON_INDEXES
 from tickwell.web.auth import Role
 from tickwell.web.dashboard.rendering import SECURITY_HEADERS, link, render
 from tickwell.web.dashboard.sessions import COOKIE, Session, same
 from tickwell.web.errors import status_of
+from tickwell.web.metric_statements import STAY_ON_INDEXES
 
 _NOTICE = "tickwell_notice"
 _ACTOR = "dashboard"

@@ -3,7 +3,7 @@
 from typing import Any
 
 from tickwell.app import App
-from tickwell.job_type import JobType
+from tickwell.handlers.job_type import JobType
 from tickwell.settings import Settings
 from tickwell.worker.builtins.addresses import AllowList
 from tickwell.worker.builtins.command import command

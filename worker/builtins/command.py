@@ -9,10 +9,10 @@ from typing import IO, Annotated, Any
 
 from pydantic import Field
 
-from tickwell.durations import format_duration
-from tickwell.errors import JobFailure, PermanentFailure
-from tickwell.job import Job
-from tickwell.redaction import redact
+from tickwell.handlers.failures import JobFailure, PermanentFailure
+from tickwell.handlers.job import Job
+from tickwell.values.durations import format_duration
+from tickwell.values.redaction import redact
 from tickwell.worker.builtins.fields import SecretName, StrictPayload, Timeout, secret, secrets
 from tickwell.worker.process_tree import kill_tree, stop_watching, watch_group
 

@@ -5,10 +5,10 @@ from typing import Annotated
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from tickwell.durations import to_seconds
-from tickwell.errors import JobFailure
-from tickwell.redaction import remember_secret
+from tickwell.handlers.failures import JobFailure
 from tickwell.settings import environment
+from tickwell.values.durations import to_seconds
+from tickwell.values.redaction import remember_secret
 
 Timeout = Annotated[float, BeforeValidator(to_seconds), Field(gt=0)]
 SecretName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,100}$")]

@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
-from tickwell.errors import JobFailure
-from tickwell.job import Job
+from tickwell.handlers.failures import JobFailure
+from tickwell.handlers.job import Job
 from tickwell.worker.builtins.fields import SecretName, StrictPayload, Timeout, secret, secrets
 
 _TOKEN = r"^[A-Za-z0-9!#$%&'*+.^_`|~-]+$"

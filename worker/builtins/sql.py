@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import psycopg
 from pydantic import Field
 
-from tickwell.durations import format_duration
-from tickwell.errors import JobFailure, PermanentFailure
-from tickwell.job import Job
+from tickwell.handlers.failures import JobFailure, PermanentFailure
+from tickwell.handlers.job import Job
 from tickwell.storage.connection import describe_error
+from tickwell.values.durations import format_duration
 from tickwell.worker.builtins.fields import SecretName, StrictPayload, Timeout, secret
 
 Scalar = str | int | float | bool | None

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from tickwell import __version__
-from tickwell.errors import JobFailure, PermanentFailure
+from tickwell.handlers.failures import JobFailure, PermanentFailure
 from tickwell.settings import load_settings
 from tickwell.worker.builtins.addresses import AllowList
 from tickwell.worker.outcomes import clean

@@ -1,0 +1,171 @@
+"""Checks for what hurts in production, each with what to do about it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Literal
+
+from tickwell.cli.doctor import statements as sql
+from tickwell.clients.models import NodeRecord
+from tickwell.errors import SchemaError
+from tickwell.settings import Settings
+from tickwell.storage import cluster, schema
+from tickwell.storage.connection import Connection, connect
+
+_SKEW_SECONDS = 2
+_SNAPSHOT_SECONDS = 300
+_SNAPSHOT_TRANSACTIONS = 500_000
+_DEAD_ROWS = 100_000
+_SPARE_CONNECTIONS = 10
+# A new worker polls until it has proven a channel.
+_TIME_TO_FIND_CHANNEL = timedelta(seconds=10)
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    check: str
+    status: Literal["ok", "problem", "skipped"]
+    summary: str
+    advice: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class _Patient:
+    connection: Connection
+    settings: Settings
+    nodes: list[NodeRecord]
+
+
+# A summary, and advice if something is wrong.
+_Verdict = tuple[str, str | None]
+
+
+def examine(settings: Settings) -> list[Finding]:
+    with connect(settings.dsn, "tickwell doctor", patience=3 * settings.database_timeout) as connection:
+        return list(_findings(connection, settings))
+
+
+def _findings(connection: Connection, settings: Settings) -> Iterator[Finding]:
+    try:
+        schema.require_schema(connection)
+    except SchemaError as error:
+        cause, _, fix = str(error).rpartition(". ")
+        yield Finding("schema", "problem", f"{cause}.", fix)
+        nodes = None
+    else:
+        yield Finding("schema", "ok", f"It has every migration up to {schema.migrations()[-1].name}.")
+        nodes = [NodeRecord(*row) for row in connection.execute(cluster.NODES)]
+
+    patient = _Patient(connection, settings, nodes or [])
+    for name, check in (_CLUSTER_CHECKS | _SERVER_CHECKS).items():
+        if nodes is None and name in _CLUSTER_CHECKS:
+            yield Finding(name, "skipped", "It needs the current schema.")
+        else:
+            summary, advice = check(patient)
+            yield Finding(name, "problem" if advice else "ok", summary, advice)
+
+
+def _some(names: Iterable[str]) -> str:
+    listed = list(names)
+    return ", ".join(listed[:5]) + (f" and {len(listed) - 5} more" if len(listed) > 5 else "")
+
+
+def _leader(patient: _Patient) -> _Verdict:
+    if leader := patient.connection.execute(cluster.LEADER).fetchone():
+        return f"{leader[0]} leads.", None
+    return "No scheduler leads, so no new ticks are made.", "Start `tickwell scheduler`, or read the schedulers' logs."
+
+
+def _nodes(patient: _Patient) -> _Verdict:
+    if ailing := _some(f"{node.id} ({node.problem})" for node in patient.nodes if node.problem):
+        return f"Nodes report problems: {ailing}.", "Look for loop.failed in their logs."
+    return f"{len(patient.nodes)} live, and none reports a problem.", None
+
+
+def _job_types(patient: _Patient) -> _Verdict:
+    rows = patient.connection.execute(sql.JOB_TYPES_WITHOUT_WORKER)
+    if orphans := _some(f"{job_type} (queue {queue})" for job_type, queue in rows):
+        return (
+            f"No live worker runs {orphans}.",
+            "Start `tickwell worker` with an --app that has them and a --queue that fits, or remove them.",
+        )
+    return "Every due job and active schedule has a worker.", None
+
+
+def _schedules(patient: _Patient) -> _Verdict:
+    if broken := _some(f"{name} ({error})" for name, error in patient.connection.execute(cluster.BROKEN_SCHEDULES)):
+        return f"These cannot fire: {broken}.", "Correct or delete them with `tickwell schedules`."
+    return "None is broken.", None
+
+
+def _wake_ups(patient: _Patient) -> _Verdict:
+    polling = [
+        node
+        for node in patient.nodes
+        if node.wake_ups == "polling" and node.seen_at - node.started_at > _TIME_TO_FIND_CHANNEL
+    ]
+    if not polling:
+        return "No worker is left to poll.", None
+    summary = f"New jobs wait for the next poll on {_some(node.id for node in polling)}."
+    if any(node.pooled for node in polling):
+        return summary, "Their pooler drops LISTEN. Set REDIS_URL on nodes and clients, or connect workers directly."
+    return summary, "LISTEN does not reach them. Check any proxy on the way to PostgreSQL, or set REDIS_URL."
+
+
+def _clocks(patient: _Patient) -> _Verdict:
+    skews = {node.id: node.clock_skew or 0 for node in patient.nodes}
+    if skewed := _some(f"{node} ({skew:+.0f} s)" for node, skew in skews.items() if abs(skew) > _SKEW_SECONDS):
+        return (
+            f"Clocks differ from the database's: {skewed}.",
+            "Run NTP on those hosts and on the database's. Ticks follow the database, but logs and handlers do not.",
+        )
+    return f"No node is over {_SKEW_SECONDS} s from the database.", None
+
+
+def _snapshots(patient: _Patient) -> _Verdict:
+    ages = {"seconds": _SNAPSHOT_SECONDS, "transactions": _SNAPSHOT_TRANSACTIONS}
+    if holders := _some(name for (name,) in patient.connection.execute(sql.OLD_SNAPSHOTS, ages)):
+        return (
+            f"An old snapshot stops vacuum, which slows claims. It is held by {holders}.",
+            "End the session with pg_terminate_backend(), drop the slot, or finish the prepared transaction. "
+            "Set idle_in_transaction_session_timeout.",
+        )
+    return "No old snapshot holds vacuum back.", None
+
+
+def _bloat(patient: _Patient) -> _Verdict:
+    if patient.connection.execute(sql.AUTOVACUUM_IS_ON).fetchone() != (True,):
+        return "Autovacuum is off, so dead rows pile up.", "Turn on the settings autovacuum and track_counts."
+    rows = patient.connection.execute(sql.UNVACUUMED_TABLES, (_DEAD_ROWS,))
+    if tables := _some(f"tickwell.{table} ({dead:,})" for table, dead in rows):
+        return (
+            f"Dead rows have piled up in {tables}.",
+            "Run VACUUM on them as their owner. If the rows return, raise autovacuum_max_workers.",
+        )
+    return "Vacuum keeps up.", None
+
+
+def _busy_connections(node: NodeRecord, pool_size: int) -> int:
+    """What a node holds while each of its slots is in `job.transaction()`."""
+    return 4 + min(node.concurrency or 0, pool_size) if node.kind == "worker" else 3
+
+
+def _connections(patient: _Patient) -> _Verdict:
+    needed = sum(_busy_connections(node, patient.settings.pool_size) for node in patient.nodes if not node.pooled)
+    limits = patient.connection.execute(sql.CONNECTION_LIMITS).fetchall()
+    setting, allowed, used = min(limits, key=lambda limit: limit[1] - max(limit[2], needed))
+    summary = f"{used} in use of the {allowed} that {setting} allows; busy nodes would hold {needed}."
+    if max(used, needed) + _SPARE_CONNECTIONS > allowed:
+        return summary, f"A deploy would run out. Raise {setting}, lower TICKWELL_POOL_SIZE, or add a pooler."
+    return summary, None
+
+
+_CLUSTER_CHECKS: dict[str, Callable[[_Patient], _Verdict]] = {
+    "leader": _leader,
+    "nodes": _nodes,
+    "job_types": _job_types,
+    "schedules": _schedules,
+    "wake_ups": _wake_ups,
+    "clocks": _clocks,
+}
+_SERVER_CHECKS = {"snapshots": _snapshots, "bloat": _bloat, "connections": _connections}

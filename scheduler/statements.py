@@ -1,0 +1,88 @@
+"""A scheduler's statements. Each write names its node and epoch, and is refused once they are stale."""
+
+import json
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from tickwell.settings import Settings
+from tickwell.storage.connection import Row
+from tickwell.storage.session import Session
+
+
+class Term(NamedTuple):
+    """One spell of leadership."""
+
+    node: str
+    epoch: int
+
+
+class DueSchedule(NamedTuple):
+    name: str
+    version: int
+    cron: str
+    timezone: str
+    catch_up: str
+    expand_from: datetime
+    starts_at: datetime | None
+    ends_at: datetime | None
+    missed_before: datetime
+    horizon: datetime
+    backlog: int
+
+
+def hold_life_sign(session: Session, sign: int) -> bool:
+    return bool(session.value("select pg_try_advisory_lock(%s::bigint)", (sign,)))
+
+
+def hold_lease(session: Session, node: str, lease: float, sign: int | None) -> Row:
+    """Return the epoch, or None to a follower, and the reason for a takeover."""
+    return session.rows("select * from tickwell.hold_lease(%s, make_interval(secs => %s), %s)", (node, lease, sign))[0]
+
+
+def resign(session: Session, node: str) -> None:
+    session.rows("select tickwell.resign(%s)", (node,))
+
+
+def due_schedules(session: Session, lookahead: float, batch: int) -> list[DueSchedule]:
+    rows = session.rows("select * from tickwell.due_schedules(make_interval(secs => %s), %s)", (lookahead, batch))
+    return list(map(DueSchedule._make, rows))
+
+
+def store_expansion(session: Session, term: Term, plans: dict[str, dict[str, Any]]) -> Row:
+    return session.rows("select * from tickwell.store_expansion(%s, %s, %s)", (*term, json.dumps(plans)))[0]
+
+
+def unexpanded_spans(session: Session, batch: int) -> list[Row]:
+    query = "select id, cron, timezone, since, until from tickwell.unexpanded_spans order by id limit %s"
+    return session.rows(query, (batch,))
+
+
+def close_span(
+    session: Session, term: Term, span_id: int, first: datetime | None, last: datetime | None, count: int
+) -> None:
+    session.rows("select tickwell.close_span(%s, %s, %s, %s, %s, %s)", (*term, span_id, first, last, count))
+
+
+def prune(session: Session, term: Term, settings: Settings, batch: int) -> bool:
+    retentions = (settings.retention, settings.dead_retention, settings.audit_retention, settings.once_retention)
+    query = """
+        select tickwell.prune(
+            %s, %s, make_interval(secs => %s), make_interval(secs => %s), make_interval(secs => %s),
+            make_interval(secs => %s), %s
+        )
+    """
+    return bool(session.value(query, (*term, *retentions, batch)))
+
+
+def bury_unhandled_jobs(session: Session, term: Term, patience: float, batch: int) -> list[Row]:
+    query = "select * from tickwell.bury_unhandled_jobs(%s, %s, make_interval(secs => %s), %s)"
+    return session.rows(query, (*term, patience, batch))
+
+
+def judge_ticks(session: Session, term: Term) -> None:
+    session.rows("select tickwell.judge_ticks(%s, %s)", term)
+
+
+def count_endings(session: Session, term: Term, settle: float, batch: int) -> bool:
+    query = "select tickwell.count_endings(%s, %s, make_interval(secs => %s), %s)"
+    return bool(session.value(query, (*term, settle, batch)))

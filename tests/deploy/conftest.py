@@ -1,1 +1,0 @@
-from tests.harness.command_line import tickwell  # noqa: F401

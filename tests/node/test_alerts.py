@@ -1,0 +1,112 @@
+"""The webhook, and the Prometheus rules."""
+
+import json
+import re
+import subprocess
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+
+import pytest
+
+from tests.harness import needs_program, wait_until
+from tickwell.errors import InputError
+from tickwell.node.alerts import Watch
+from tickwell.settings import load_settings
+
+ROOT = Path(__file__).parents[2]
+RULES = (ROOT / "deploy/prometheus/alerts.yml").read_text()
+
+
+@pytest.fixture
+def slack():
+    class Hook(BaseHTTPRequestHandler):
+        def do_POST(self):
+            text = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"]
+            if server.status == 200:
+                server.texts.append(text)
+            self.send_response(server.status)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Hook) as server:
+        server.texts, server.status, server.url = [], 200, f"http://127.0.0.1:{server.server_port}/hook"
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def check(dsn, slack):
+    """Each check is that of a newly started node."""
+
+    def check():
+        watch = Watch(load_settings(database_url=dsn), slack.url)
+        watch.check()
+        watch.close()
+
+    return check
+
+
+def lead(db):
+    db.execute("select tickwell.hold_lease('node', '1 hour', null)")
+
+
+def test_replicas_say_once_that_no_scheduler_is_left(cluster, db, slack):
+    cluster.env |= {"TICKWELL_ALERT_WEBHOOK_URL": slack.url, "TICKWELL_LEADER_LEASE": "0.5"}
+    for _ in range(2):
+        cluster.web()
+    wait_until(lambda: slack.texts)
+    wait_until(lambda: db.value("select seen_at > opened_at + '1.2 s' from tickwell.incidents"))
+    assert [text.split(".")[0] for text in slack.texts] == ["Firing: TickwellNoLeader"]
+
+
+def test_an_incident_is_retried_announced_once_and_resolved(check, db, slack):
+    slack.status = 500
+    check()
+    slack.status = 200
+    db.execute("update tickwell.incidents set sending_until = now()")
+    check()
+    check()
+    lead(db)
+    check()
+    assert len(slack.texts) == 1
+    db.execute("update tickwell.incidents set seen_at = now() - interval '61 s'")
+    check()
+    check()
+    assert slack.texts[1:] == ["Resolved: TickwellNoLeader"]
+
+
+def test_each_trouble_has_its_alert(check, db, slack):
+    lead(db)
+    db.execute("insert into tickwell.outcome_minutes values (now(), 100, 10, 0, 0, 5, 0, 0, null, 0)")
+    db.execute("insert into tickwell.job_queue (job_type, run_at) values ('<!channel>', now() - interval '1 hour')")
+    db.execute("select tickwell.pause_queue('default')")
+    check()
+    assert slack.texts == []
+
+    db.execute("update tickwell.outcome_minutes set failed = 50, dead = 1, missed = 1")
+    db.execute("select tickwell.resume_queue('default')")
+    db.execute(
+        "insert into tickwell.job_queue (job_type, status, locked_by, locked_until)"
+        " values ('a', 'running', 'gone', now() - interval '1 hour')"
+    )
+    check()
+    said = " ".join(slack.texts)
+    in_rules = set(re.findall(r"alert: (\w+)", RULES)) - {"TickwellNoLeader", "TickwellMetricsMissing"}
+    assert sorted(re.findall(r"Firing: (\w+)", said)) == sorted(in_rules)
+    assert "&lt;!channel&gt;" in said
+
+
+def test_a_mistyped_webhook_is_refused():
+    with pytest.raises(InputError, match="TICKWELL_ALERT_WEBHOOK_URL"):
+        Watch(load_settings(), "hooks.example/services")
+
+
+def test_the_rules_pass_their_own_tests():
+    command = [needs_program("promtool"), "test", "rules", ROOT / "deploy/prometheus/alerts.test.yml"]
+    run = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+def test_each_rule_has_its_section_in_the_runbook():
+    assert re.findall(r"alert: (\w+)", RULES) == re.findall(r"## (Tickwell\w+)", (ROOT / "docs/runbook.md").read_text())

@@ -1,0 +1,1 @@
+"""What an application or an operator calls: enqueueing, and managing jobs, queues and schedules."""

@@ -1,0 +1,154 @@
+"""Enqueueing jobs, and the way in to everything that an operator can do from Python."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, Self, Unpack
+
+import psycopg
+from psycopg.rows import tuple_row
+
+from tickwell.clients.enqueue import Statement, enqueue_statement
+from tickwell.clients.new_job import Enqueued, EnqueueOptions, KnownJobType, NewJob
+from tickwell.errors import EnqueueError, SchemaError
+from tickwell.redis_link import WakeUpSender
+from tickwell.storage.connection import Row
+from tickwell.storage.database import Database
+from tickwell.values.durations import Duration
+
+if TYPE_CHECKING:
+    from tickwell.clients.jobs import Jobs
+    from tickwell.clients.queues import Queues
+    from tickwell.clients.schedules import Schedules
+    from tickwell.settings import Settings
+
+NO_SCHEMA = "This database has no Tickwell schema. Run `tickwell migrate`."
+_library_log = logging.getLogger("tickwell")
+
+
+class KnownApp(Protocol):
+    """All that a client knows of an `App`."""
+
+    @property
+    def job_types(self) -> Mapping[str, KnownJobType]: ...
+
+
+class Client:
+    """Safe to share among threads and across a fork. Connects on first use, to DATABASE_URL by default.
+
+    With `app`, payloads are checked against its models, and jobs take their type's queue and priority.
+    `actor` is the name that the audit log gives to this client's changes.
+    """
+
+    def __init__(self, dsn: str | None = None, *, app: KnownApp | None = None, actor: str = "python") -> None:
+        self._dsn = dsn
+        self._job_types = {} if app is None else app.job_types
+        self._actor = actor
+
+    def enqueue(
+        self,
+        job_type: str,
+        payload: Any = None,
+        *,
+        connection: psycopg.Connection[Any] | None = None,
+        **options: Unpack[EnqueueOptions],
+    ) -> Enqueued:
+        """Add a job. With `connection`, it commits or rolls back with the caller's transaction."""
+        return self.enqueue_many([NewJob(job_type, payload, **options)], connection=connection)[0]
+
+    def enqueue_many(
+        self, jobs: Iterable[NewJob], *, connection: psycopg.Connection[Any] | None = None
+    ) -> list[Enqueued]:
+        """Add all of the jobs or none, in one statement. The answers are in the same order."""
+        jobs = list(jobs)
+        if not jobs:
+            return []
+        statement = enqueue_statement(jobs, self._job_types, commits_at_once=connection is None)
+        if connection is None:
+            rows = self._database.rows(statement.query, statement.parameters)
+        elif isinstance(connection, psycopg.Connection):
+            # A cursor of our own, whatever factories the caller or its framework has set.
+            with psycopg.Cursor(connection, row_factory=tuple_row) as cursor:
+                try:
+                    rows = cursor.execute(statement.query.encode(), statement.parameters, prepare=False).fetchall()
+                except psycopg.errors.InvalidSchemaName:
+                    raise SchemaError(NO_SCHEMA) from None
+        else:
+            raise wrong_connection(connection, "Connection")
+        return self._announce(jobs, statement, rows)
+
+    def wait(self, job_id: int, timeout: Duration | None = None) -> Any:
+        """Return the job's result once it is done. Raises JobNotDone if it ends otherwise, or TimeoutError."""
+        from tickwell.clients.results import NOT_YET, pauses, read_result
+
+        for pause in pauses(job_id, timeout):
+            time.sleep(pause)
+            if (result := read_result(self._database, job_id)) is not NOT_YET:
+                return result
+
+    @cached_property
+    def jobs(self) -> "Jobs":
+        from tickwell.clients.jobs import Jobs
+
+        return Jobs(self._database, actor=self._actor)
+
+    @cached_property
+    def queues(self) -> "Queues":
+        from tickwell.clients.queues import Queues
+
+        return Queues(self._database, actor=self._actor)
+
+    @cached_property
+    def schedules(self) -> "Schedules":
+        from tickwell.clients.schedules import Schedules
+
+        return Schedules(self._database, actor=self._actor)
+
+    def close(self) -> None:
+        """Close the connections. Using the client again reopens them."""
+        if "_database" in vars(self):
+            self._database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @cached_property
+    def _settings(self) -> "Settings":
+        from tickwell.settings import load_settings
+
+        return load_settings(database_url=self._dsn)
+
+    @cached_property
+    def _database(self) -> Database:
+        settings = self._settings
+        # An enqueue may wait on another transaction's key, and a bulk change takes a while.
+        return Database(settings.dsn, size=settings.pool_size, patience=3 * settings.database_timeout)
+
+    @cached_property
+    def _wake_ups(self) -> WakeUpSender | None:
+        url = self._settings.redis_url
+        return WakeUpSender(url.get_secret_value()) if url else None
+
+    def _announce(self, jobs: Sequence[NewJob], statement: Statement, rows: list[Row]) -> list[Enqueued]:
+        if self._wake_ups is not None:
+            self._wake_ups.send(statement.queues)
+        # A library prints nothing unasked, which an unconfigured structlog would.
+        structlog = sys.modules.get("structlog")
+        if structlog is not None and structlog.is_configured():
+            log = structlog.get_logger().bind()
+            for job, (job_id, created) in zip(jobs, rows, strict=True):
+                log.info("job.enqueued", job_id=job_id, job_type=job.job_type, created=created)
+        elif _library_log.isEnabledFor(logging.INFO):
+            for job, (job_id, created) in zip(jobs, rows, strict=True):
+                _library_log.info("job.enqueued job_id=%d job_type=%r created=%s", job_id, job.job_type, created)
+        return list(map(Enqueued._make, rows))
+
+
+def wrong_connection(given: object, wanted: str) -> EnqueueError:
+    kind = f"{type(given).__module__}.{type(given).__name__}"
+    return EnqueueError(f"connection must be a psycopg 3 {wanted}, not {kind}. Pass the driver's own connection.")

@@ -1,0 +1,57 @@
+"""The statement that adds jobs, for either kind of connection."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from tickwell.clients.new_job import KnownJobType, NewJob, encode_job
+from tickwell.errors import EnqueueError
+from tickwell.tracing import current_traceparent
+
+# A jsonb value holds 256 MB, and may be several times the size of its text.
+_MAX_BATCH_CHARACTERS = 32 * 1024 * 1024
+
+_ADD_JOB = "select * from tickwell.add_job(jsonb_populate_record(null::tickwell.new_job, %s), %s)"
+_ADD_ALIKE_JOBS = "select unnest(tickwell.add_alike_jobs(%s, %s, %s)), true"
+_ADD_JOBS = "select * from tickwell.add_jobs(%s, %s::text[], %s)"
+
+
+class Statement(NamedTuple):
+    query: str
+    parameters: tuple[Any, ...]
+    queues: list[str]
+
+
+def enqueue_statement(
+    jobs: Sequence[NewJob], job_types: Mapping[str, KnownJobType], *, commits_at_once: bool
+) -> Statement:
+    """Check every job first, so that a refusal sends nothing. Returns a row `(id, created)` for each job."""
+    traceparent = current_traceparent()
+    encoded: list[tuple[str, str, str]] = []
+    for job in jobs:
+        try:
+            if not isinstance(job, NewJob):
+                raise EnqueueError(f"Expected a NewJob, not a {type(job).__name__}.")
+            encoded.append(encode_job(job, job_types, traceparent))
+        except EnqueueError as error:
+            if len(jobs) > 1:
+                error.args = (f"Job {len(encoded) + 1} of {len(jobs)}: {error}",)
+            raise
+
+    options, payloads, queue_of_each = zip(*encoded, strict=True)
+    queues = list(set(queue_of_each))
+    if len(jobs) == 1:
+        return Statement(_ADD_JOB, (_as_object(options[0], payloads[0]), commits_at_once), queues)
+    if jobs[0].idempotency_key is None and len(set(options)) == 1:
+        return Statement(_ADD_ALIKE_JOBS, (f"{{{options[0]}}}", _as_array(payloads), commits_at_once), queues)
+    return Statement(_ADD_JOBS, (_as_array(map(_as_object, options, payloads)), queues, commits_at_once), queues)
+
+
+def _as_object(options: str, payload: str) -> str:
+    return f'{{{options},"payload":{payload}}}'
+
+
+def _as_array(items: Iterable[str]) -> str:
+    array = f"[{','.join(items)}]"
+    if len(array) > _MAX_BATCH_CHARACTERS:
+        raise EnqueueError("The batch is over 32 MB. Enqueue it in parts.", code="PAYLOAD_TOO_LARGE")
+    return array

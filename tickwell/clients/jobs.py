@@ -1,0 +1,148 @@
+"""`client.jobs`: finding, retrying and cancelling jobs."""
+
+import json
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from typing import Any, Literal, TypedDict, Unpack, get_args
+
+from tickwell.clients import job_statements as sql
+from tickwell.clients.models import AttemptRecord, JobDetail, JobRecord, Status
+from tickwell.errors import ConflictError, InputError, NotFoundError
+from tickwell.storage.database import Database
+from tickwell.values.checks import MAX_KEY_LENGTH, check_choice, check_count, check_duration, check_instant, check_text
+from tickwell.values.durations import Duration
+
+RetryMode = Literal["now", "later", "reset"]
+
+STATUSES: tuple[Status, ...] = get_args(Status)
+RETRIED_BY_DEFAULT: tuple[Status, ...] = ("failed", "dead")
+UNFINISHED: tuple[Status, ...] = ("pending", "running", "failed")
+
+_LARGEST_ID = 2**63 - 1
+_LATER = 300
+_BATCH = 1000
+
+
+class Search(TypedDict, total=False):
+    """`since` and `until` bound a job's latest event: its end, its latest start, or else its creation."""
+
+    status: Status | Sequence[Status] | None
+    job_type: str | None
+    queue: str | None
+    org: str | None
+    error_code: str | None
+    schedule: str | None
+    idempotency_key: str | None
+    since: datetime | None
+    until: datetime | None
+
+
+def no_such_job(job_id: int) -> NotFoundError:
+    return NotFoundError(f"There is no job {job_id}. It may have been pruned.")
+
+
+def check_job_id(job_id: int) -> int:
+    return check_count("A job's id", job_id, _LARGEST_ID)
+
+
+class Jobs:
+    def __init__(self, database: Database, *, actor: str) -> None:
+        self._database = database
+        self._actor = actor
+
+    def get(self, job_id: int) -> JobDetail:
+        found = self._database.records(sql.GET, (check_job_id(job_id),))
+        if not found:
+            raise no_such_job(job_id)
+        history = [AttemptRecord(**record) for record in self._database.records(sql.HISTORY, (job_id,))]
+        return JobDetail(**found[0], history=history)
+
+    def count(self, **search: Unpack[Search]) -> int:
+        return int(self._database.rows(sql.COUNT, _filters(search))[0][0])
+
+    def retry(self, job_id: int, mode: RetryMode = "now", *, delay: Duration | None = None) -> JobDetail:
+        """Run a waiting, dead or cancelled job: now, later (after `delay`, or 5 minutes), or with a fresh budget."""
+        return self._change_one(job_id, self._retrier(mode, delay, {}), "retried")
+
+    def cancel(self, job_id: int) -> JobDetail:
+        """A waiting job is cancelled at once. A running one stays `running` until its worker has stopped it."""
+        return self._change_one(job_id, self._canceller({}), "cancelled")
+
+    def retry_all(self, mode: RetryMode = "now", *, delay: Duration | None = None, **search: Unpack[Search]) -> int:
+        """Retry what the search finds, and return how many. With no `status`, that is failed and dead jobs."""
+        return self._change_all(search, RETRIED_BY_DEFAULT, self._retrier(mode, delay, _for_audit(search)))
+
+    def cancel_all(self, **search: Unpack[Search]) -> int:
+        return self._change_all(search, UNFINISHED, self._canceller(_for_audit(search)))
+
+    def _retrier(self, mode: str, delay: Duration | None, detail: dict[str, Any]) -> Callable[[Sequence[int]], int]:
+        check_choice("mode", mode, get_args(RetryMode))
+        if mode == "now" and delay is not None:
+            raise InputError("A delay goes with the mode later or reset.")
+        seconds = check_duration("delay", delay) if delay is not None else _LATER if mode == "later" else 0
+        audited = json.dumps({"mode": mode, "delay": seconds, **detail})
+        return lambda ids: self._change(sql.RETRY, (ids, mode == "reset", seconds, audited))
+
+    def _canceller(self, detail: dict[str, Any]) -> Callable[[Sequence[int]], int]:
+        return lambda ids: self._change(sql.CANCEL, (ids, json.dumps(detail)))
+
+    def _change(self, query: str, parameters: tuple[Any, ...]) -> int:
+        return len(self._database.rows_as(self._actor, query, parameters)[0][0])
+
+    def _change_one(self, job_id: int, change: Callable[[Sequence[int]], int], verb: str) -> JobDetail:
+        changed = change([check_job_id(job_id)])
+        job = self.get(job_id)
+        if not changed:
+            advice = " Backfill its schedule instead." if (job.status, verb) == ("skipped", "retried") else ""
+            raise ConflictError(f"Job {job_id} is {job.status}, so it cannot be {verb}.{advice}")
+        return job
+
+    def _change_all(self, search: Search, statuses: Sequence[Status], change: Callable[[Sequence[int]], int]) -> int:
+        page = _filters(search)
+        if all(value is None for value in page.values()):
+            raise InputError("Name at least one filter, such as a status or a job type.")
+        page |= {"status": page["status"] or [*statuses], "before": None, "limit": _BATCH}
+        changed = 0
+        while ids := [job_id for (job_id,) in self._database.rows(sql.LIST_IDS, page)]:
+            changed += change(ids)
+            page["before"] = ids[-1]
+        return changed
+
+    def list(self, *, limit: int = 50, before: int | None = None, **search: Unpack[Search]) -> Sequence[JobRecord]:
+        """Newest first. For the next page, pass the last id as `before`."""
+        page = {
+            "limit": check_count("limit", limit, 10_000),
+            "before": None if before is None else check_job_id(before),
+        }
+        filters = _filters(search)
+        for query in [sql.LIST] if _matches_most_jobs(filters) else [sql.LIST_NEAREST, sql.LIST_IN_ONE_PASS]:
+            if len(found := self._database.records(query, filters | page)) == limit:
+                break
+        return [JobRecord(**record) for record in found]
+
+
+def _matches_most_jobs(filters: dict[str, Any]) -> bool:
+    given = {name for name, value in filters.items() if value is not None}
+    return not given or (given == {"status"} and "done" in filters["status"])
+
+
+def _filters(search: Search) -> dict[str, Any]:
+    filters: dict[str, Any] = dict.fromkeys(Search.__annotations__)
+    for name, value in search.items():
+        if name not in filters:
+            raise InputError(f"Jobs cannot be searched by {name}. Use {', '.join(filters)}.")
+        if value is None:
+            continue
+        if name == "status":
+            statuses = value if isinstance(value, list | tuple) else [value]
+            filters[name] = [check_choice(name, status, STATUSES) for status in statuses] or None
+        elif name in ("since", "until"):
+            filters[name] = check_instant(name, value)
+        else:
+            filters[name] = check_text(name, value, MAX_KEY_LENGTH)
+    return filters
+
+
+def _for_audit(search: Search) -> dict[str, Any]:
+    given = {name: value for name, value in _filters(search).items() if value is not None}
+    return {"search": json.loads(json.dumps(given, default=datetime.isoformat))}

@@ -1,0 +1,38 @@
+"""Waiting for a job's result."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from tickwell.clients.job_statements import OUTCOME
+from tickwell.clients.jobs import check_job_id, no_such_job
+from tickwell.errors import JobNotDone
+from tickwell.storage.database import Database
+from tickwell.values.checks import check_duration
+from tickwell.values.durations import Duration
+
+NOT_YET = object()
+
+
+def pauses(job_id: int, timeout: Duration | None) -> Iterator[float]:
+    """How long to sleep before each look. Raises TimeoutError after the last."""
+    deadline = math.inf if timeout is None else time.monotonic() + check_duration("timeout", timeout)
+    pause = 0.005
+    yield 0
+    while (left := deadline - time.monotonic()) > 0:
+        yield min(pause, left)
+        pause = min(pause * 1.5, 0.5)
+    raise TimeoutError(f"Job {job_id} did not end in time.")
+
+
+def read_result(database: Database, job_id: int) -> Any:
+    rows = database.rows(OUTCOME, (check_job_id(job_id),))
+    if not rows:
+        raise no_such_job(job_id)
+    ended, status, result, code, error = rows[0]
+    if not ended:
+        return NOT_YET
+    if status != "done":
+        raise JobNotDone(f"Job {job_id} is {status}: {error}", code=code)
+    return result

@@ -1,0 +1,1 @@
+"""The private PostgreSQL behind `tickwell dev`, the drill and users' tests."""

@@ -1,0 +1,1 @@
+"""What a handler is declared with, and what it is given."""

@@ -1,0 +1,1 @@
+"""What every long-running process has: an identity, loops, probes, logs and alerts."""

@@ -1,0 +1,1 @@
+"""Plain functions on users' values: checking, converting and masking them."""

@@ -9,7 +9,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 TREE := build/tree
 MAPPED := cli migrations scheduler web worker
 
-.PHONY: demo test lint style types imports tree bench constraints
+.PHONY: demo test lint style types imports tree bench surface constraints
 
 demo: $(VENV)/.demo
 	@$(BIN)/tickwell dev $(ARGS)
@@ -20,6 +20,9 @@ test: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
+
+surface: $(VENV)/.dev
+	$(BIN)/python -P tests/upgrades/surface.py > tests/upgrades/surface.txt
 
 lint: style types imports
 
@@ -41,7 +44,7 @@ tree:
 constraints:
 	$(PYTHON) -m venv --clear build/pins
 	build/pins/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
-	build/pins/bin/python -m pip freeze --exclude-editable > constraints.txt
+	build/pins/bin/python -m pip freeze --all --exclude pip --exclude-editable > constraints.txt
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Tickwell needs Python 3.11 or later. Name one: make PYTHON=python3.13")'

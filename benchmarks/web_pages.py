@@ -17,7 +17,7 @@ import httpx
 import psycopg
 
 from tickwell.embedded.server import EmbeddedPostgres, free_port
-from tickwell.storage.schema import migrate
+from tickwell.storage.migrate import migrate
 
 TARGET_MS = 300
 ROUNDS = 5

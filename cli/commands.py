@@ -19,7 +19,7 @@ _COMMANDS = {
         ("next", "next_ticks:next_ticks", "Explain a cron expression and list its next ticks."),
     ],
     "Run it": [
-        ("migrate", "nodes:migrate", "Create or upgrade the schema."),
+        ("migrate", "migrate:migrate", "Create or upgrade the schema."),
         ("scheduler", "nodes:scheduler", "Run a scheduler."),
         ("worker", "nodes:worker", "Run a worker."),
         ("web", "web:web", "Serve the dashboard and the HTTP API."),

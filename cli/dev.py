@@ -17,7 +17,7 @@ from tickwell.embedded.dev_address import DEV_FOLDER, owner_only, publish_dev_ur
 from tickwell.embedded.server import EmbeddedPostgres, free_port, remembered_secret
 from tickwell.errors import InputError, TickwellError
 from tickwell.settings import Settings, environment, load_settings
-from tickwell.storage.schema import migrate
+from tickwell.storage.migrate import migrate
 from tickwell.values.checks import check_count
 
 _WEB_PORT = 8080

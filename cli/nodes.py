@@ -1,4 +1,4 @@
-"""`tickwell migrate`, `tickwell scheduler` and `tickwell worker`."""
+"""`tickwell scheduler` and `tickwell worker`."""
 
 from typing import Annotated
 
@@ -10,12 +10,6 @@ from tickwell.node.logs import configure_logging, log
 from tickwell.settings import Settings, load_settings
 from tickwell.storage import schema
 from tickwell.storage.session import Session
-
-
-def migrate() -> None:
-    """Create or upgrade the schema. It is safe to run on every deploy, from any number of places."""
-    applied = schema.migrate(load_settings().dsn)
-    print(f"Applied {len(applied)} migrations: {', '.join(applied)}." if applied else "The schema is up to date.")
 
 
 def scheduler(*, once: bool = False) -> None:

@@ -102,7 +102,7 @@ def start_postgres(tmp_path_factory):
 @pytest.fixture
 def own_postgres(start_postgres):
     """A private server, migrated at `.dsn`, that the test may stop, kill and start."""
-    from tickwell.storage.schema import migrate
+    from tickwell.storage.migrate import migrate
 
     server = start_postgres()
     migrate(server.dsn)

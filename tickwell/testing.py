@@ -22,7 +22,7 @@ from tickwell.handlers.job import Lock, Transaction
 from tickwell.handlers.job_type import JobType
 from tickwell.settings import load_settings
 from tickwell.storage.connection import connect
-from tickwell.storage.schema import migrate
+from tickwell.storage.migrate import migrate
 from tickwell.values.payloads import encode_payload
 from tickwell.worker.invocation import call_to_the_end, new_job
 from tickwell.worker.program import run_burst

@@ -8,6 +8,7 @@ from typing import Literal
 from tickwell.cli.doctor import statements as sql
 from tickwell.clients.models import NodeRecord
 from tickwell.errors import SchemaError
+from tickwell.migrations import migrations
 from tickwell.settings import Settings
 from tickwell.storage import cluster, schema
 from tickwell.storage.connection import Connection, connect
@@ -53,7 +54,7 @@ def _findings(connection: Connection, settings: Settings) -> Iterator[Finding]:
         yield Finding("schema", "problem", f"{cause}.", fix)
         nodes = None
     else:
-        yield Finding("schema", "ok", f"It has every migration up to {schema.migrations()[-1].name}.")
+        yield Finding("schema", "ok", f"It has every migration up to {migrations()[-1].name}.")
         nodes = [NodeRecord(*row) for row in connection.execute(cluster.NODES)]
 
     patient = _Patient(connection, settings, nodes or [])

@@ -16,7 +16,7 @@ from tickwell.cli.drill.statements import DrillDatabase
 from tickwell.cli.local_node import LocalNode
 from tickwell.embedded.server import EmbeddedPostgres
 from tickwell.errors import TickwellError
-from tickwell.storage.schema import migrate
+from tickwell.storage.migrate import migrate
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ import pytest
 from tests.harness import Db
 from tickwell import InputError
 from tickwell.cli.drill import command, drill, faults, run, scripts, stage
-from tickwell.storage.schema import migrate
+from tickwell.storage.migrate import migrate
 
 
 @pytest.fixture

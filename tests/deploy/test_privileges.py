@@ -11,7 +11,7 @@ from psycopg.conninfo import make_conninfo
 from tests.harness import Cluster, Db, wait_until
 from tests.harness.database import Postgres
 from tickwell import Client, NewJob
-from tickwell.storage.schema import migrate
+from tickwell.storage.migrate import migrate
 
 MANUAL = Path(__file__).parents[2] / "docs/production.md"
 

@@ -5,7 +5,7 @@ import pytest
 from tests.faults.pgbouncer import PgBouncer
 from tests.harness import Db, wait_until
 from tickwell import Client, DatabaseUnavailable
-from tickwell.storage.schema import migrate, migrations
+from tickwell.storage.migrate import migrate, migrations
 
 # psycopg would prepare a query after five uses.
 USES = 12

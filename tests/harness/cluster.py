@@ -14,7 +14,7 @@ from tickwell.embedded.server import free_port
 from tickwell.embedded.tether import TetheredProcess
 
 # -P keeps the current folder off the module path, as the installed command does.
-TICKWELL = [sys.executable, "-P", "-m", "tickwell.cli"]
+_AS_COMMAND = ["-P", "-m", "tickwell.cli"]
 
 _SHORT_TIMES = {
     "TICKWELL_LEADER_LEASE": "2",
@@ -95,9 +95,9 @@ class Cluster:
         (self.folder / f"{module}.py").write_text(textwrap.dedent(source))
         return f"{module}:app"
 
-    def start(self, *arguments, env=None, prefix=()):
+    def start(self, *arguments, env=None, prefix=(), python=sys.executable):
         """Start a command without waiting for it. `prefix` is a program to run it under."""
-        command = [*prefix, *TICKWELL, *map(str, arguments)]
+        command = [*prefix, python, *_AS_COMMAND, *map(str, arguments)]
         node = Node(f"{arguments[0]}-{len(self.nodes) + 1}", command, self.folder, self._environment(env))
         self.nodes.append(node)
         return node
@@ -128,10 +128,10 @@ class Cluster:
         wait_until(listening)
         return node
 
-    def run(self, *arguments, env=None, input="", timeout=60):
+    def run(self, *arguments, env=None, input="", timeout=60, python=sys.executable):
         """Run a command to its end, and return the `CompletedProcess`."""
         return subprocess.run(
-            [*TICKWELL, *map(str, arguments)],
+            [python, *_AS_COMMAND, *map(str, arguments)],
             cwd=self.folder,
             env=self._environment(env),
             input=input,

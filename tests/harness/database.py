@@ -72,6 +72,11 @@ class Postgres(EmbeddedPostgres):
     def dsn(self):
         return self.url()
 
+    def dump_schema(self, dsn):
+        text = self.run_program("pg_dump", "--schema-only", f"--dbname={dsn}")
+        # Newer versions fence a dump with a random key.
+        return [line for line in text.splitlines() if not line.startswith(("\\restrict", "\\unrestrict"))]
+
     def copy_as_standby(self, primary):
         shutil.copy(primary.folder / "password", self.folder / "password")
         self.password = primary.password
@@ -106,7 +111,7 @@ class Databases:
 
     @cached_property
     def _template(self):
-        from tickwell.storage.schema import migrate
+        from tickwell.storage.migrate import migrate
 
         self._drop(self._template_name)
         self._create(self._template_name, "template0")

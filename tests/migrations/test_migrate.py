@@ -1,27 +1,16 @@
-import hashlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import psycopg
 import pytest
 
 from tests.harness import Db, wait_until
 from tickwell import Client, TickwellError
-from tickwell.storage.schema import migrate, migrations
+from tickwell.migrations import function_set, migrations
+from tickwell.storage.migrate import migrate
 
 ALL = [migration.name for migration in migrations()]
 WAITING = "select count(*) from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'"
-
-
-def test_versions_are_numbered_without_gaps_or_repeats():
-    assert [migration.version for migration in migrations()] == list(range(1, len(ALL) + 1))
-
-
-def test_no_released_migration_has_changed():
-    present = {f"{each.name}.sql": hashlib.sha256(each.sql()).hexdigest() for each in migrations()}
-    released = [line.split() for line in Path(__file__).with_name("released.sha256").read_text().splitlines()]
-    assert released and [name for digest, name in released if present.get(name) != digest] == []
 
 
 def test_sixteen_migrators_race_and_the_first_is_killed_halfway(empty_dsn, cluster):
@@ -31,12 +20,13 @@ def test_sixteen_migrators_race_and_the_first_is_killed_halfway(empty_dsn, clust
         obstacle.execute("create table tickwell.audit_log ()")
         first = cluster.start("migrate", env={"DATABASE_URL": empty_dsn})
         wait_until(lambda: db.value(WAITING) == 1)
-        others = [pool.submit(migrate, empty_dsn) for _ in range(15)]
-        wait_until(lambda: db.value(WAITING) == 16)
+        waiting = set()
+        others = [pool.submit(migrate, empty_dsn, lambda _, n=n: waiting.add(n)) for n in range(15)]
+        wait_until(lambda: len(waiting) == 15)
         first.kill()
         obstacle.rollback()
 
-        assert sorted(other.result() for other in others) == [[]] * 14 + [ALL]
+        assert sorted(other.result() for other in others) == [[]] * 14 + [[*ALL, function_set().name]]
         assert db.column("select name from tickwell.schema_migrations order by version") == ALL
         assert db.value("select tickwell.enqueue('works')") == 1
 
@@ -65,6 +55,30 @@ def test_too_old_a_schema_is_refused(dsn, db):
     db.execute("delete from tickwell.schema_migrations where version = %s", (len(ALL),))
     with pytest.raises(TickwellError, match=f"too old: it lacks {ALL[-1]}. Run `tickwell migrate`"):
         Client(dsn).enqueue("anything")
+
+
+def stamp(db, number, digest):
+    db.execute(f"""
+        create or replace function tickwell.function_set(out number int, out digest text)
+        language sql as $$ select {number}, '{digest}' $$;
+        create or replace function tickwell.tick() returns void language sql as 'select /* another version */'
+    """)
+
+
+def has_another_version(db):
+    return "another version" in db.value("select prosrc from pg_proc where proname = 'tick'")
+
+
+def test_older_functions_are_refused_and_replaced(dsn, db):
+    stamp(db, function_set().number - 1, "older")
+    with pytest.raises(TickwellError, match=f"too old: it lacks {function_set().name}"):
+        Client(dsn).enqueue("anything")
+    assert (migrate(dsn), has_another_version(db)) == ([function_set().name], False)
+
+
+def test_newer_functions_are_used_and_left_alone(dsn, db, client):
+    stamp(db, function_set().number + 1, "newer")
+    assert (migrate(dsn), has_another_version(db), client.enqueue("anything").created) == ([], True, True)
 
 
 def test_a_schema_newer_by_additions_stops_no_older_node(db, dsn, cluster, ledger):

@@ -5,7 +5,7 @@ import pytest
 from tests.examples.test_doc_snippets import snippets
 from tests.harness import Db, needs_program
 from tickwell import Client
-from tickwell.storage.schema import migrate
+from tickwell.storage.migrate import migrate
 
 
 def test_firing_the_one_shot_commands_twice_doubles_nothing(client, db, cluster, ledger):

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 import psycopg
 from psycopg.rows import tuple_row
 
-from tickwell.clients.client import NO_SCHEMA, Client, KnownApp, wrong_connection
+from tickwell.clients.client import Client, KnownApp, wrong_connection
 from tickwell.clients.enqueue import enqueue_statement
 from tickwell.clients.new_job import Enqueued, EnqueueOptions, NewJob
 from tickwell.errors import SchemaError
+from tickwell.storage.schema import NO_SCHEMA
 from tickwell.values.durations import Duration
 
 if TYPE_CHECKING:

@@ -16,6 +16,7 @@ from tickwell.errors import EnqueueError, SchemaError
 from tickwell.redis_link import WakeUpSender
 from tickwell.storage.connection import Row
 from tickwell.storage.database import Database
+from tickwell.storage.schema import NO_SCHEMA
 from tickwell.values.durations import Duration
 
 if TYPE_CHECKING:
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from tickwell.clients.schedules import Schedules
     from tickwell.settings import Settings
 
-NO_SCHEMA = "This database has no Tickwell schema. Run `tickwell migrate`."
 _library_log = logging.getLogger("tickwell")
 
 

@@ -16,7 +16,7 @@ from tickwell.storage.connection import (
     unreachable,
     was_demoted,
 )
-from tickwell.storage.schema import DESCRIBE_SERVER, READ_COMMITTED, is_pooled, needs_read_committed
+from tickwell.storage.server import DESCRIBE_SERVER, READ_COMMITTED, is_pooled, needs_read_committed
 
 
 def _application_name(purpose: str) -> str:

@@ -1,0 +1,198 @@
+-- Enqueueing. `tickwell.enqueue` and `tickwell.tick` are public; the Python client checks its input
+-- itself, so that a refusal cannot abort the caller's transaction, and then calls one of the `add_` functions.
+
+-- The hint is a queue's name, or empty for all. PostgreSQL folds equal hints of one transaction.
+create or replace function tickwell.wake_workers(queue text default '') returns void
+language plpgsql as $$
+begin
+    perform pg_notify('tickwell_jobs', queue);
+end $$;
+
+-- Commits that notify take one server-wide lock and cannot share a disk flush. A statement that commits
+-- at once may therefore leave the hint to another that is under way: workers look again soon after a hint.
+create or replace function tickwell.hint_new_job(queue text, commits_at_once boolean) returns void
+language plpgsql as $$
+begin
+    if not commits_at_once or pg_try_advisory_xact_lock(hashtext('tickwell.hint'), hashtext(queue)) then
+        perform pg_notify('tickwell_jobs', queue);
+    end if;
+end $$;
+
+create or replace function tickwell.tick() returns void
+language plpgsql as $$
+begin
+    perform pg_notify('tickwell_schedules', ''), tickwell.wake_workers();
+end $$;
+
+
+-- The same limits, measured the same way, as in the Python client.
+create or replace function tickwell.check_payload(payload jsonb) returns void
+language plpgsql as $$
+declare
+    serialised text := payload::text;
+    problem text;
+begin
+    -- Too short to nest eleven levels deep.
+    if length(serialised) < 22 then
+        return;
+    end if;
+    -- jsonb prints a space after each comma and colon, and those do not count.
+    if octet_length(serialised) > 2 * 131072 or (
+        octet_length(serialised) > 131072
+        and octet_length(regexp_replace(serialised, E'("(?:[^"\\\\]|\\\\.)*")| ', E'\\1', 'g')) > 131072
+    ) then
+        problem := 'is over 128 KB';
+    elsif payload @? 'strict $.**{10} ? (@.type() == "object" || @.type() == "array")' then
+        problem := 'nests more than 10 levels deep';
+    elsif length(serialised) > 3000 and 500 < (
+        select count(*)
+        from jsonb_path_query(payload, 'strict $.** ? (@.type() == "object")') as object, jsonb_object_keys(object)
+    ) then
+        problem := 'has more than 500 keys';
+    end if;
+    if problem is not null then
+        raise 'PAYLOAD_TOO_LARGE: the payload %', problem
+            using errcode = 'program_limit_exceeded', hint = 'Store the data elsewhere and enqueue its id.';
+    end if;
+end $$;
+
+
+create or replace function tickwell.key_holder(key text) returns bigint
+language plpgsql set enable_seqscan = off as $$
+begin
+    return (
+        select id from tickwell.job_queue
+        where idempotency_key = key and tickwell.key_held(key_scope, finished_at) = 1
+    );
+end $$;
+
+create or replace function tickwell.add_job(job tickwell.new_job, commits_at_once boolean, out job_id bigint, out created boolean)
+language plpgsql as $$
+begin
+    -- The holder of a key may be pruned between the two statements; then the key is free again.
+    loop
+        insert into tickwell.job_queue
+            (job_type, payload, idempotency_key, key_scope, run_at, priority, queue, org, max_attempts, traceparent)
+        values (
+            job.job_type, coalesce(job.payload, '{}'), job.idempotency_key, job.key_scope,
+            coalesce(job.run_at, statement_timestamp() + make_interval(secs => coalesce(job.delay, 0))),
+            coalesce(job.priority, 'normal'), coalesce(job.queue, 'default'), job.org, job.max_attempts, job.traceparent
+        )
+        on conflict (idempotency_key, tickwell.key_held(key_scope, finished_at))
+            where idempotency_key is not null do nothing
+        returning id into job_id;
+        created := found;
+        if created then
+            perform tickwell.hint_new_job(coalesce(job.queue, 'default'), commits_at_once);
+            return;
+        end if;
+        job_id := tickwell.key_holder(job.idempotency_key);
+        exit when job_id is not null;
+    end loop;
+end $$;
+
+-- Jobs with no key that differ only in their payloads. Returns their ids, in order.
+create or replace function tickwell.add_alike_jobs(options jsonb, payloads jsonb, commits_at_once boolean) returns bigint[]
+language plpgsql as $$
+declare
+    job tickwell.new_job := jsonb_populate_record(null::tickwell.new_job, options);
+    due timestamptz := coalesce(job.run_at, statement_timestamp() + make_interval(secs => coalesce(job.delay, 0)));
+    -- Typed here, so that each is checked once and not for every row.
+    type_name tickwell.label := job.job_type;
+    queue_name tickwell.label := coalesce(job.queue, 'default');
+    rank tickwell.priority := coalesce(job.priority, 'normal');
+    owner tickwell.label := job.org;
+    ids bigint[];
+begin
+    with added as (
+        insert into tickwell.job_queue (job_type, payload, run_at, priority, queue, org, max_attempts, traceparent)
+        select type_name, value, due, rank, queue_name, owner, job.max_attempts, job.traceparent
+        from jsonb_array_elements(payloads)
+        returning id
+    )
+    select array_agg(id) into ids from added;
+    perform tickwell.hint_new_job(queue_name, commits_at_once);
+    return ids;
+end $$;
+
+-- Returns a row for each job, in the order given.
+create or replace function tickwell.add_jobs(jobs jsonb, queues text[], commits_at_once boolean)
+returns table (job_id bigint, created boolean)
+language plpgsql as $$
+declare
+    ids bigint[];
+    holders bigint[];
+begin
+    -- Ids follow the order given, but keys are taken in sorted order, so that batches cannot deadlock.
+    ids := array(select nextval('tickwell.job_queue_id_seq') from generate_series(1, jsonb_array_length(jobs)));
+    loop
+        begin
+            with added as (
+                insert into tickwell.job_queue
+                    (id, job_type, payload, idempotency_key, key_scope, run_at, priority, queue, org, max_attempts, traceparent)
+                select ids[job.ordinality], job.job_type, coalesce(job.payload, '{}'), job.idempotency_key, job.key_scope,
+                       coalesce(job.run_at, statement_timestamp() + make_interval(secs => coalesce(job.delay, 0))),
+                       coalesce(job.priority, 'normal'), coalesce(job.queue, 'default'), job.org, job.max_attempts, job.traceparent
+                from jsonb_populate_recordset(null::tickwell.new_job, jobs) with ordinality as job
+                order by job.idempotency_key collate "C", job.ordinality
+                on conflict (idempotency_key, tickwell.key_held(key_scope, finished_at))
+                    where idempotency_key is not null do nothing
+                returning id
+            )
+            select array(
+                select case when wanted.id in (select id from added) then wanted.id end
+                from unnest(ids) as wanted (id)
+            ) into holders;
+
+            holders := array(
+                select coalesce(holder.id, tickwell.key_holder(jobs -> (holder.place::int - 1) ->> 'idempotency_key'))
+                from unnest(holders) with ordinality as holder (id, place)
+            );
+            exit when array_position(holders, null) is null;
+            -- A holder was pruned meanwhile. Taking its key now would be out of order, so undo and start again.
+            raise no_data_found;
+        exception when no_data_found then
+        end;
+    end loop;
+    perform tickwell.hint_new_job(queue, commits_at_once) from unnest(queues) as queue;
+    return query select holder, holder = wanted from unnest(holders, ids) as job (holder, wanted);
+end $$;
+
+
+create or replace function tickwell.enqueue(
+    job_type text,
+    payload jsonb default '{}',
+    idempotency_key text default null,
+    run_at timestamptz default null,
+    priority text default 'normal',
+    queue text default 'default',
+    org text default null,
+    max_attempts int default null,
+    release_key boolean default false
+) returns bigint
+language plpgsql as $$
+declare
+    problem text := case
+        when coalesce(length(job_type), 0) > 200 or coalesce(job_type, '') !~ '[^[:space:]]'
+            then 'job_type must have 1 to 200 characters'
+        when length(idempotency_key) > 512 or idempotency_key !~ '[^[:space:]]'
+            then 'idempotency_key must have 1 to 512 characters'
+        when starts_with(idempotency_key, 'cron:') then 'keys that start with cron: belong to schedules'
+        when release_key and idempotency_key is null then 'release_key needs an idempotency_key'
+        when run_at not between '1970-01-01Z' and '9999-01-01Z' then 'run_at must lie between the years 1970 and 9998'
+        when priority not in ('low', 'normal', 'high') then 'priority must be low, normal or high'
+        when length(queue) > 200 or queue !~ '[^[:space:]]' then 'queue must have 1 to 200 characters'
+        when length(org) > 200 or org !~ '[^[:space:]]' then 'org must have 1 to 200 characters'
+        when max_attempts not between 1 and 1000000 then 'max_attempts must be from 1 to 1,000,000'
+    end;
+begin
+    if problem is not null then
+        raise 'INVALID_ARGUMENT: %', problem using errcode = 'invalid_parameter_value';
+    end if;
+    perform tickwell.check_payload(coalesce(payload, '{}'));
+    return (tickwell.add_job(
+        row(job_type, payload, idempotency_key, case when release_key then 'unfinished' end, run_at, null,
+            priority, queue, org, max_attempts, null),
+        commits_at_once => false
+    )).job_id;
+end $$;

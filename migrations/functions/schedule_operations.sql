@@ -1,0 +1,66 @@
+-- Ticks made by hand. Both kinds wait their turn under any overlap policy but `allow`, and are never missed.
+
+-- Runs a schedule now, even a paused one, and returns the job's id.
+create or replace function tickwell.trigger_schedule(name text) returns bigint
+language plpgsql as $$
+declare
+    job_id bigint;
+begin
+    insert into tickwell.job_queue (job_type, payload, queue, priority, org, schedule, scheduled_for, gate)
+    select s.job_type, s.payload, s.queue, s.priority, s.org, s.name, statement_timestamp(),
+           case when s.overlap <> 'allow' then 'turn' end
+    from tickwell.schedules as s where s.name = trigger_schedule.name
+    returning id into job_id;
+    if not found then
+        raise 'There is no schedule named %', name using errcode = 'no_data_found';
+    end if;
+    insert into tickwell.audit_log (action, target, detail)
+    values ('schedule.trigger', name, jsonb_build_object('job_id', job_id));
+    perform tickwell.wake_workers();
+    return job_id;
+end $$;
+
+-- Enqueues past ticks, given as Unix seconds in order, at low priority so that they delay no live work.
+create or replace function tickwell.backfill_ticks(
+    wanted text, seconds bigint[], force boolean, dry_run boolean, out enqueued int, out already_ran int, out pruned int
+)
+language plpgsql set enable_seqscan = off set jit = off as $$
+declare
+    s tickwell.schedules;
+    pruned_through timestamptz := (select latest from tickwell.pruned_ticks);
+    chosen timestamptz[];
+begin
+    -- The lock keeps out the leader and other backfills, so a tick is not judged missing twice.
+    select * into strict s from tickwell.schedules where name = wanted for no key update;
+
+    with tick as (
+        select at, case
+            when exists (
+                select from tickwell.job_queue
+                where schedule = wanted and scheduled_for = at and (runs > 0 or finished_at is null)
+            ) then 'ran'
+            when at between s.created_at and pruned_through and not coalesce((
+                select at <= coalesce(case when status = 'skipped' then (result ->> 'to')::timestamptz end, scheduled_for)
+                from tickwell.job_queue where schedule = wanted and scheduled_for <= at
+                order by scheduled_for desc limit 1
+            ), false) then 'pruned'
+        end as fate
+        from unnest(seconds) as second, to_timestamp(second) as at
+    )
+    select coalesce(array_agg(at order by at) filter (where force or fate is null), '{}'),
+           count(*) filter (where fate = 'ran'), count(*) filter (where fate = 'pruned')
+    into chosen, already_ran, pruned from tick;
+
+    enqueued := cardinality(chosen);
+    if dry_run or enqueued = 0 then
+        return;
+    end if;
+    -- A tick takes its own key if that is free, so that a leader that is behind cannot make it again.
+    insert into tickwell.job_queue (job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, gate)
+    select s.job_type, s.payload, s.queue, 'low', s.org, s.name, at,
+           case when tickwell.key_holder(key) is null then key end, case when s.overlap <> 'allow' then 'turn' end
+    from unnest(chosen) as at, tickwell.tick_key(s.name, at) as key;
+    insert into tickwell.audit_log (action, target, detail)
+    values ('schedule.backfill', wanted, jsonb_build_object('from', chosen[1], 'to', chosen[enqueued], 'count', enqueued, 'force', force));
+    perform tickwell.wake_workers();
+end $$;

@@ -1,0 +1,135 @@
+-- What a change to a schedule does, however it is made.
+
+-- Ticks fall on whole seconds, so this is the first instant that a change made now can affect.
+create or replace function tickwell.next_second() returns timestamptz
+language sql volatile
+return date_trunc('second', clock_timestamp()) + interval '1 second';
+
+-- The part of a schedule that its owner sets.
+create or replace function tickwell.definition(schedule tickwell.schedules) returns jsonb
+language sql stable
+return to_jsonb(schedule)
+    - '{app,declared,expand_from,deferred_until,error,version,created_at,updated_at}'::text[];
+
+
+create or replace function tickwell.withdraw_ticks(old tickwell.schedules, since timestamptz, stops boolean) returns void
+language plpgsql set enable_seqscan = off as $$
+begin
+    delete from tickwell.job_queue
+    where schedule = old.name and scheduled_for >= since and runs = 0 and finished_at is null;
+
+    -- Jitter can hold a tick back past its instant, and nobody expects it to start after a pause.
+    if stops and old.jitter > '0' then
+        update tickwell.job_queue
+        set status = 'skipped', finished_at = clock_timestamp(), start_by = null,
+            error_code = 'SCHEDULE_CHANGED', error = 'The schedule was paused or deleted before this tick was due.'
+        where schedule = old.name and scheduled_for >= since - old.jitter and run_at > clock_timestamp()
+            and runs = 0 and finished_at is null;
+    end if;
+end $$;
+
+create or replace function tickwell.keep_unexpanded_span(old tickwell.schedules, until timestamptz) returns void
+language plpgsql as $$
+declare
+    since timestamptz := greatest(old.expand_from, old.starts_at);
+begin
+    until := least(until, date_trunc('second', old.ends_at) + interval '1 second');
+    if not old.paused and old.error is null and old.expand_from is not null and since < until then
+        insert into tickwell.unexpanded_spans (schedule, job_type, queue, org, cron, timezone, since, until)
+        values (old.name, old.job_type, old.queue, old.org, old.cron, old.timezone, since, until);
+    end if;
+end $$;
+
+create or replace function tickwell.check_new_schedule() returns trigger
+language plpgsql as $$
+begin
+    perform tickwell.check_payload(coalesce(new.payload, '{}')), pg_notify('tickwell_schedules', '');
+    return new;
+end $$;
+
+-- Runs with the schedule's row locked, so it and an expansion of that row never interleave.
+create or replace function tickwell.change_schedule() returns trigger
+language plpgsql as $$
+declare
+    since timestamptz := tickwell.next_second();
+begin
+    if tg_op = 'DELETE' then
+        perform tickwell.withdraw_ticks(old, since, stops => true), tickwell.keep_unexpanded_span(old, since);
+        return old;
+    end if;
+    if tickwell.definition(old) = tickwell.definition(new) then
+        return new;
+    end if;
+
+    perform tickwell.check_payload(coalesce(new.payload, '{}')), pg_notify('tickwell_schedules', '');
+    perform tickwell.withdraw_ticks(old, since, stops => new.paused);
+    if (old.name, old.cron, old.timezone, old.paused, old.starts_at, old.ends_at)
+        is distinct from (new.name, new.cron, new.timezone, new.paused, new.starts_at, new.ends_at)
+    then
+        perform tickwell.keep_unexpanded_span(old, since);
+        new.expand_from := since;
+    else
+        new.expand_from := least(new.expand_from, since);
+    end if;
+    if old.overlap = 'allow' and new.overlap <> 'allow' then
+        update tickwell.job_queue set gate = 'open' where schedule = old.name and gate is null and finished_at is null;
+    end if;
+    new.error := null;
+    new.deferred_until := null;
+    new.version := nextval('tickwell.schedule_versions');
+    new.updated_at := clock_timestamp();
+    return new;
+end $$;
+
+create or replace function tickwell.audit_schedule() returns trigger
+language plpgsql as $$
+declare
+    changes jsonb;
+begin
+    if tg_op = 'INSERT' then
+        insert into tickwell.audit_log (action, target, detail)
+        values ('schedule.create', new.name, tickwell.definition(new));
+    elsif tg_op = 'DELETE' then
+        insert into tickwell.audit_log (action, target, detail) values ('schedule.delete', old.name, tickwell.definition(old));
+    elsif old.version <> new.version then
+        select jsonb_object_agg(key, jsonb_build_object('from', before.value, 'to', after.value)) into changes
+        from jsonb_each(tickwell.definition(old)) as before join jsonb_each(tickwell.definition(new)) as after using (key)
+        where before.value <> after.value;
+        insert into tickwell.audit_log (action, target, detail)
+        values (
+            case
+                when changes - 'paused' <> '{}' then 'schedule.edit'
+                when new.paused then 'schedule.pause'
+                else 'schedule.resume'
+            end,
+            new.name, changes
+        );
+    end if;
+    return null;
+end $$;
+
+-- TRUNCATE fires no row triggers, and would leave future ticks behind.
+create or replace function tickwell.delete_all_schedules() returns trigger
+language plpgsql as $$
+begin
+    perform tickwell.withdraw_ticks(schedule, tickwell.next_second(), stops => true),
+            tickwell.keep_unexpanded_span(schedule, tickwell.next_second())
+    from tickwell.schedules as schedule;
+    insert into tickwell.audit_log (action, target, detail)
+    select 'schedule.delete', schedule.name, tickwell.definition(schedule) from tickwell.schedules as schedule;
+    return null;
+end $$;
+
+create or replace trigger check_new_schedule before insert on tickwell.schedules
+    for each row execute function tickwell.check_new_schedule();
+-- The column lists keep the leader's cursor moves from firing these.
+create or replace trigger change_schedule
+    before delete or update of
+        name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org, starts_at, ends_at, jitter, grace
+    on tickwell.schedules for each row execute function tickwell.change_schedule();
+create or replace trigger audit_schedule
+    after insert or delete or update of
+        name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org, starts_at, ends_at, jitter, grace
+    on tickwell.schedules for each row execute function tickwell.audit_schedule();
+create or replace trigger delete_all_schedules before truncate on tickwell.schedules
+    for each statement execute function tickwell.delete_all_schedules();

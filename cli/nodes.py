@@ -37,6 +37,7 @@ def worker(
     app: str | None = None,
     concurrency: int = 10,
     queue: Annotated[list[str] | None, Parameter(show_default=False)] = None,
+    reserve: int = 0,
     burst: bool = False,
     allow_command: bool = False,
     allow_sql: bool = False,
@@ -51,6 +52,8 @@ def worker(
         How many jobs run at once.
     queue
         A queue to serve; repeat it for more. All queues by default.
+    reserve
+        How many of the slots are kept for ticks, so that long jobs cannot make them late.
     burst
         Exit once nothing is due.
     allow_command
@@ -60,17 +63,19 @@ def worker(
     """
     from tickwell.node.app_loader import load_app
     from tickwell.worker.builtins import builtin_job_types
+    from tickwell.worker.options import Options
     from tickwell.worker.program import check_worker, run_worker
 
     settings, node = _begin_node()
     loaded = None if app is None else load_app(app)
     job_types = builtin_job_types(settings, allow_command=allow_command, allow_sql=allow_sql)
     job_types |= loaded.job_types if loaded else {}
-    check_worker(job_types, settings, concurrency, queue)
+    options = Options(concurrency=concurrency, queues=queue, reserve=reserve, burst=burst)
+    check_worker(job_types, settings)
     _require_database(settings)
     if not burst:
         watch_for_incidents(settings)
-    return 0 if run_worker(loaded, job_types, settings, node, concurrency=concurrency, queues=queue, burst=burst) else 1
+    return 0 if run_worker(loaded, job_types, settings, node, options) else 1
 
 
 def _begin_node() -> tuple[Settings, str]:

@@ -26,6 +26,10 @@ class Migration:
         """The index that it builds or drops outside a transaction. Such a file has that one statement."""
         return match[1] if (match := _CONCURRENT.search(self.sql)) else None
 
+    @property
+    def drops_index(self) -> bool:
+        return "drop index concurrently" in self.sql
+
 
 @dataclass(frozen=True)
 class FunctionSet:

@@ -58,7 +58,7 @@ def run_once(settings: Settings, budget: float = 50) -> Pass:
     """Take the lease if nobody has it, expand what is due, do the upkeep, and resign."""
     deadline = time.monotonic() + budget
     lease = Lease(settings, new_node_id(settings))
-    expansion, upkeep = Expansion(settings, lease), Upkeep(settings, lease)
+    expansion, upkeep = Expansion(settings, lease, paced=False), Upkeep(settings, lease)
     with ExitStack() as cleanup:
         for close in (lease.leave, expansion.close, upkeep.close):
             cleanup.callback(close)

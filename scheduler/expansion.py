@@ -17,7 +17,8 @@ _POLL = 1.0
 
 
 class Expansion:
-    def __init__(self, settings: Settings, lease: Lease) -> None:
+    def __init__(self, settings: Settings, lease: Lease, *, paced: bool = True) -> None:
+        self._paced = paced
         self.ticks_enqueued = 0
         self._settings = settings
         self._lease = lease
@@ -56,7 +57,7 @@ class Expansion:
         # Expressions can be slow to count through, and the next batch may hold more urgent ticks.
         deadline = time.monotonic() + idle
         for schedule in due:
-            plan = plans[schedule.name] = plan_expansion(schedule)
+            plan = plans[schedule.name] = plan_expansion(schedule, paced=self._paced)
             if "error" in plan:
                 log.error("schedule.broken", schedule=schedule.name, error=plan["error"])
             rows += len(plan.get("ticks", ())) + len(plan.get("missed", ()))
@@ -75,7 +76,9 @@ class Expansion:
 
         if len(plans) < len(due) or len(due) == _SCHEDULES_PER_BATCH or rows >= 1000:
             return 0
-        return CATCH_UP_PAUSE if any("catching_up" in plan for plan in plans.values()) else idle
+        if any("catching_up" in plan for plan in plans.values()):
+            return CATCH_UP_PAUSE if self._paced else 0
+        return idle
 
     def close(self) -> None:
         self._session.close()

@@ -11,6 +11,7 @@ from tickwell.scheduler.statements import DueSchedule
 CATCH_UP_BATCH = 20
 CATCH_UP_PAUSE = 0.2
 
+_PAUSE_WHEN_FULL = 1
 _MOST_TICKS = 1000
 _LONGEST_LISTED_GAP = 100
 # A later version, with newer zones or syntax, may understand a row that this one cannot.
@@ -37,16 +38,19 @@ def ticks_in(
     return first, parsed.last_before(until), parsed.count_between(since, until)
 
 
-def plan_expansion(schedule: DueSchedule) -> dict[str, Any]:
-    """The plan in the form that `tickwell.store_expansion` takes. A broken schedule gets its error."""
+def plan_expansion(schedule: DueSchedule, *, paced: bool = True) -> dict[str, Any]:
+    """The plan in the form that `tickwell.store_expansion` takes. A broken schedule gets its error.
+
+    A scheduler that makes a single pass cannot come back to top a catch-up up, so it is not `paced`.
+    """
     read = {"version": schedule.version, "read_from": schedule.expand_from.isoformat()}
     try:
-        return read | _plan(schedule)
+        return read | _plan(schedule, paced)
     except Exception as error:
         return read | {"error": str(error)[:500] or type(error).__name__, "defer": _RETRY_BROKEN_AFTER}
 
 
-def _plan(schedule: DueSchedule) -> dict[str, Any]:
+def _plan(schedule: DueSchedule, paced: bool) -> dict[str, Any]:
     def tick_from(since: datetime) -> datetime:
         return first_tick(schedule.cron, schedule.timezone, since)
 
@@ -58,8 +62,10 @@ def _plan(schedule: DueSchedule) -> dict[str, Any]:
     plan: dict[str, Any] = {}
     tick, most = tick_from(since), _MOST_TICKS
     if tick < missed_before and schedule.catch_up == "all":
-        plan = {"catching_up": True, "defer": CATCH_UP_PAUSE}
-        until, most = min(until, schedule.missed_before.astimezone(UTC)), CATCH_UP_BATCH - schedule.backlog
+        plan, until = {"catching_up": True}, min(until, schedule.missed_before.astimezone(UTC))
+        if paced:
+            most = CATCH_UP_BATCH - schedule.backlog
+            plan["defer"] = CATCH_UP_PAUSE if most > 0 else _PAUSE_WHEN_FULL
     elif tick < missed_before:
         _, newest, _ = ticks_in(schedule.cron, schedule.timezone, tick, missed_before)
         resume = newest if newest and schedule.catch_up == "latest" else missed_before

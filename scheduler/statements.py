@@ -1,11 +1,10 @@
 """A scheduler's statements. Each write names its node and epoch, and is refused once they are stale."""
 
-import json
 from datetime import datetime
 from typing import Any, NamedTuple
 
 from tickwell.settings import Settings
-from tickwell.storage.connection import Row
+from tickwell.storage.connection import Row, as_jsonb
 from tickwell.storage.session import Session
 
 
@@ -49,7 +48,7 @@ def due_schedules(session: Session, lookahead: float, batch: int) -> list[DueSch
 
 
 def store_expansion(session: Session, term: Term, plans: dict[str, dict[str, Any]]) -> Row:
-    return session.rows("select * from tickwell.store_expansion(%s, %s, %s)", (*term, json.dumps(plans)))[0]
+    return session.rows("select * from tickwell.store_expansion(%s, %s, %s)", (*term, as_jsonb(plans)))[0]
 
 
 def unexpanded_spans(session: Session, batch: int) -> list[Row]:

@@ -33,7 +33,7 @@ def bury_unhandled_jobs(session: Session, term: Term, settings: Settings) -> boo
             log.error("jobs.dead", job_type=job_type, queue=queue, count=buried, error_code="NO_HANDLER")
         else:
             log.warning("jobs.waiting_for_handler", job_type=job_type, queue=queue)
-    return any(buried == _BATCH for *_, buried in rows)
+    return any(buried >= _BATCH for *_, buried in rows)
 
 
 def record_unexpanded_spans(session: Session, term: Term, settings: Settings) -> bool:

@@ -11,7 +11,7 @@ from tickwell.clients.new_job import Priority
 from tickwell.errors import InputError
 from tickwell.handlers.job import Job, Payload
 from tickwell.handlers.job_type import JobType
-from tickwell.handlers.limits import Limit, concurrency_rules, parse_rate
+from tickwell.handlers.limits import Limit, check_owner_field, concurrency_rules, parse_rate
 from tickwell.handlers.retry import Retry
 from tickwell.values.checks import PRIORITIES, check_choice, check_count, check_duration, check_text
 from tickwell.values.durations import Duration
@@ -66,6 +66,7 @@ class App:
         isolation: Literal["process"] | None = None,
         concurrency: int | Limit | Sequence[int | Limit] | None = None,
         rate_limit: str | Limit | None = None,
+        fair: str | None = None,
         cron: str | None = None,
         timezone: str = "UTC",
         payload: Any = None,
@@ -115,6 +116,7 @@ def _job_type(
     isolation: str | None = None,
     concurrency: int | Limit | Sequence[int | Limit] | None = None,
     rate_limit: str | Limit | None = None,
+    fair: str | None = None,
     **unknown: Any,
 ) -> JobType[Any]:
     if unknown:
@@ -142,6 +144,7 @@ def _job_type(
         isolated=isolation is not None and check_choice("isolation", isolation, ["process"]) == "process",
         limits={} if concurrency is None else concurrency_rules(concurrency),
         rate=None if rate_limit is None else parse_rate(rate_limit),
+        fair=None if fair is None else check_owner_field("fair", fair),
     )
 
 

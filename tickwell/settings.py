@@ -7,11 +7,9 @@ from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import unquote, urlsplit
 
-import psycopg
 from dotenv.parser import parse_stream
-from psycopg.conninfo import conninfo_to_dict
+from dotenv.variables import parse_variables
 from pydantic import (
     AliasGenerator,
     BeforeValidator,
@@ -25,6 +23,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, PydanticBaseSetti
 
 from tickwell.embedded.dev_address import running_dev_url
 from tickwell.errors import InputError
+from tickwell.values.addresses import postgres_address, redis_address
 from tickwell.values.durations import format_duration, to_seconds
 from tickwell.values.redaction import remember_secret
 from tickwell.values.textfiles import bad_line, read_text
@@ -51,14 +50,21 @@ def environment() -> dict[str, str]:
 
 def _read_dotenv(path: Path) -> dict[str, str | None]:
     """The file may serve other programs too, so only a bad line that could hide a setting of ours is refused."""
-    saved = {}
+    saved: dict[str, str | None] = {}
     for entry in parse_stream(io.StringIO(read_text(path))):
         if entry.key is not None:
-            saved[entry.key] = entry.value
+            literal = re.match(r"[^=]*=\s*'", entry.original.string)
+            saved[entry.key] = entry.value if literal or not entry.value else _expand(entry.value, saved)
         elif entry.error and (ours := _OWN_VARIABLE.search(written := entry.original.string)):
             line = entry.original.line + written.count("\n", 0, ours.start(1))
             raise bad_line(path, line, f"cannot read {ours[1]}. Write NAME=value, and close every quote up to here.")
     return saved
+
+
+def _expand(value: str, earlier: Mapping[str, str | None]) -> str:
+    """`${NAME}` and `${NAME:-default}`, from the environment or else from an earlier line."""
+    known = {name: text for source in (earlier, os.environ) for name, text in source.items() if text}
+    return "".join(part.resolve(known) for part in parse_variables(value))
 
 
 class _Variables(EnvSettingsSource):
@@ -67,6 +73,8 @@ class _Variables(EnvSettingsSource):
 
 
 def _seconds_or_never(value: Any) -> float | None:
+    if isinstance(value, str) and re.search(r"[0-9] *M(?![sS])", value):
+        raise ValueError(f"is ambiguous: M may mean months or minutes. Write days, such as 180d, or {value.lower()}")
     return None if value is None or str(value).lower() in ("never", "forever") else to_seconds(value)
 
 
@@ -128,38 +136,12 @@ class Settings(BaseSettings):
     @field_validator("database_url")
     @classmethod
     def _check_database_url(cls, url: SecretStr | None) -> SecretStr | None:
-        if url is None:
-            return None
-        # SQLAlchemy users already have the address with a driver's name in it.
-        dsn = re.sub(r"^(postgres(?:ql)?)\+\w+://", r"\1://", url.get_secret_value())
-        # libpq's own complaints quote the text, password included.
-        problem = ValueError(
-            "is not a PostgreSQL address: write postgresql://user:password@host:5432/database, "
-            "with special characters in the password percent-encoded"
-        )
-        try:
-            parts = conninfo_to_dict(dsn)
-        except (psycopg.Error, ValueError):
-            raise problem from None
-        host, port = str(parts.get("host", "")), str(parts.get("port", ""))
-        if ("@" in host[1:] and host[0] != "/") or not re.fullmatch(r"[0-9,]*", port):
-            raise problem
-        remember_secret(str(parts.get("password", "")))
-        return SecretStr(dsn)
+        return None if url is None else SecretStr(postgres_address(url.get_secret_value()))
 
     @field_validator("redis_url")
     @classmethod
     def _check_redis_url(cls, url: SecretStr | None) -> SecretStr | None:
-        if url is not None:
-            try:
-                parts = urlsplit(url.get_secret_value())
-                valid = parts.scheme in ("redis", "rediss", "unix") and parts.port != 0
-            except ValueError:
-                valid = False
-            if not valid:
-                raise ValueError("is not a Redis address: write redis://host:6379/0")
-            remember_secret(unquote(parts.password or ""))
-        return url
+        return None if url is None else SecretStr(redis_address(url.get_secret_value()))
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -197,4 +179,4 @@ def load_settings(**overrides: Any) -> Settings:
             " ".join([*(f"{name}:" for name in problem["loc"]), problem["msg"].removeprefix("Value error, ")])
             for problem in error.errors()
         ]
-        raise InputError("; ".join(problems).replace(": is not", " is not") + ".") from None
+        raise InputError("; ".join(problems).replace(": is ", " is ").replace(": has ", " has ") + ".") from None

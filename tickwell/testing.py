@@ -91,7 +91,7 @@ def run_due_jobs(app: App, *, include_delayed: bool = False) -> dict[str, int]:
     named = copy.copy(app)
     named.name = app.name or "test"  # Only a named app declares its schedules.
     job_types = {name: dataclasses.replace(job_type, rate=None) for name, job_type in app.job_types.items()}
-    return dict(run_burst(named, load_settings(database_url=dsn), concurrency=1, job_types=job_types))
+    return dict(run_burst(named, load_settings(database_url=dsn), concurrency=1, in_order=True, job_types=job_types))
 
 
 def call_handler(

@@ -5,16 +5,16 @@ DUE = """
     with lane as materialized (
         select *, (
             select count(*) from (
-                select from tickwell.job_queue as j where {in_lane} order by j.run_at limit 100
+                select from tickwell.jobs_in_line as j where {in_lane} order by j.run_at limit 100
             ) as head
         ) as due
-        from tickwell.lanes(tickwell.waiting_job_types()) as lane where run_at <= now() limit 2000
+        from tickwell.lane_heads(tickwell.waiting_job_types()) as lane where not held and run_at <= now() limit 2000
     ),
     share as (select greatest(100, %(budget)s / greatest(count(*), 1)) as rows from lane where due = 100),
     counted as materialized (
         select queue, job_type, run_at, share.rows, case when due < 100 then due else (
             select count(*) from (
-                select from tickwell.job_queue as j where {in_lane} order by j.run_at limit share.rows
+                select from tickwell.jobs_in_line as j where {in_lane} order by j.run_at limit share.rows
             ) as head
         ) end as due
         from lane, share
@@ -24,8 +24,7 @@ DUE = """
 """.format(
     in_lane="""
         j.job_type = lane.job_type collate "C" and j.queue = lane.queue collate "C"
-        and j.priority = lane.priority collate "C" and j.run_at <= now()
-        and j.status in ('pending', 'failed') and j.held_for is null and (j.gate is null or j.gate = 'open')
+        and j.priority = lane.priority collate "C" and j.live = lane.live and j.run_at <= now()
     """
 )
 

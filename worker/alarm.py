@@ -18,6 +18,12 @@ class Alarm:
     def __init__(self) -> None:
         self._rung = asyncio.Event()
         self._ended_early = False
+        self._head_start = 0.0
+
+    def take_head_start(self) -> float:
+        """By how much the last sleep may have ended early. It is told once."""
+        head_start, self._head_start = self._head_start, 0.0
+        return head_start
 
     def ring(self) -> None:
         """End the current sleep, or the next."""
@@ -31,6 +37,7 @@ class Alarm:
         after_a_rest, self._ended_early = self._ended_early, False
         if seconds > _LONG:
             self._ended_early = not await self._rings_within(seconds * 0.998 - _HEAD_START)
+            self._head_start = (seconds * 0.002 + _HEAD_START + _TIMER_STEP) * self._ended_early
         elif after_a_rest:
             await self._sleep_exactly(seconds)
         else:

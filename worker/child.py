@@ -1,20 +1,25 @@
-"""The program that a pooled child process runs: one attempt at a time, until it is killed."""
+"""The program that a pooled child process runs: one attempt at a time, until it is dismissed or killed."""
 
 import importlib
 import os
+import signal
 import sys
+from functools import cache, partial
 from multiprocessing.connection import Connection
 from typing import Any
 
 from tickwell.app import App
+from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.job_type import JobType
 from tickwell.node.app_loader import load_app
 from tickwell.node.logs import configure_logging
 from tickwell.worker.invocation import invoke
-from tickwell.worker.outcomes import Outcome, clean
+from tickwell.worker.outcomes import SUCCESS, Outcome, clean
+from tickwell.worker.process_tree import home, settle_here
 from tickwell.worker.services import WorkerServices
 
 
+@cache
 def find_job_type(name: str, source: str | None, module: str) -> JobType[Any]:
     if source is not None:
         return load_app(source).job_types[name]
@@ -25,29 +30,43 @@ def find_job_type(name: str, source: str | None, module: str) -> JobType[Any]:
     raise LookupError(f"{name} is not declared at the top level of {module}")
 
 
+def _leave_stopping_to_the_worker() -> None:
+    """systemd and Heroku signal every process of a service. Unlike SIG_IGN, a handler is not passed on by exec."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: None)
+        signal.siginterrupt(number, False)
+        os.register_at_fork(after_in_child=partial(signal.signal, number, signal.SIG_DFL))
+
+
 def main() -> None:
+    _leave_stopping_to_the_worker()
+    settle_here()
     channel = Connection(int(sys.argv[1]))
     os.set_inheritable(channel.fileno(), False)
 
-    folder, sys.path[:], settings, node = channel.recv()
-    os.chdir(folder)
+    sys.path[:], settings, node = channel.recv()
     configure_logging(settings, node)
     services = WorkerServices(settings, node)
     while True:
         try:
-            source, module, attempt = channel.recv()
-        except EOFError:
+            source, module, fields, announce = channel.recv()
+        except (EOFError, OSError):
+            services.close()
             return
+        attempt = Attempt(*fields)
+        fence = (attempt.job_id, attempt.run)
         try:
+            os.chdir(home())  # The last job may have left it anywhere.
             job_type = find_job_type(attempt.job_type, source, module)
         except Exception as error:
             message = clean(f"A child process could not load the handler: {error}", 2000)
-            channel.send(Outcome("retry", code="HANDLER_ERROR", message=message, delay=5))
+            channel.send((*fence, Outcome("retry", code="HANDLER_ERROR", message=message, delay=5)))
             continue
-        channel.send(None)  # The timeout starts now, and not while the app was being imported.
+        if announce:
+            channel.send((*fence, "started"))  # The timeout starts now, and not while the app was being imported.
         outcome = invoke(attempt, job_type, services)
         sys.stdout.flush()
-        channel.send(outcome)
+        channel.send((*fence, None if outcome is SUCCESS else outcome))
 
 
 if __name__ == "__main__":

@@ -1,29 +1,35 @@
-"""The claim loop: fill the free slots, then sleep until there is a reason to look again."""
+"""The claim loop: write successes and fill the free slots in one round trip, then sleep until there is more to do."""
 
 import asyncio
-import json
 import logging
 import math
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import psycopg
+
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.job_type import JobType
-from tickwell.node.logs import log
+from tickwell.node.logs import log, log_jobs
 from tickwell.node.loop import Pulse
 from tickwell.settings import Settings
 from tickwell.storage.session import AsyncSession
+from tickwell.worker import statements
 from tickwell.worker.alarm import Alarm
-from tickwell.worker.statements import claim_jobs, release_unseen_jobs
+from tickwell.worker.lanes import Key, Lanes, Room, Visit
+from tickwell.worker.options import Options
+from tickwell.worker.reporter import Reporter
+from tickwell.worker.statements import Report, Survey
+from tickwell.worker.surveyor import Surveyor
 
 # A hint may come just before its job commits, or stand in for another's, so look again after these pauses.
-_SECOND_LOOKS = (0.5, 0.05)
-# With no slot free a claim takes nothing, but still judges overlapping and missed ticks.
-_POLL_WHEN_FULL = 1
-# In a backlog each claim resumes where the last one began. A job that turns up before that place in its lane
-# may be passed over for this long.
-_BOOKMARK_LIFE = 0.25
+_SECOND_LOOK, _THIRD_LOOK = 0.05, 0.5
+_PAUSE_WHEN_CONTENDED = 0.001
+
+
+def _lane_of(attempt: Attempt) -> Key:
+    return attempt.job_type, attempt.queue, attempt.priority, int(attempt.is_live_tick)
 
 
 class Dispatcher:
@@ -32,58 +38,82 @@ class Dispatcher:
         settings: Settings,
         node: str,
         job_types: Mapping[str, JobType[Any]],
-        queues: list[str] | None,
-        concurrency: int,
+        options: Options,
         held: set[Attempt],
-        free_slots: Callable[[], int],
-        poll_interval: Callable[[], float],
+        reporter: Reporter,
+        room: Callable[[], Room],
+        survey_interval: Callable[[], float],
         start: Callable[[Attempt], None],
     ) -> None:
         self.pulse = Pulse("claims")
-        # Set whenever a claim finds nothing due, and the worker held nothing as it began.
+        # Set in a burst, once nothing is held or due.
         self.found_nothing = asyncio.Event()
-        self._lease = settings.job_lease
+        self._settings = settings
         self._node = node
-        self._queues = queues
-        # A large worker claims in halves, so that one half runs here while the server finds the other.
-        self._largest_claim = min(max(concurrency // 2, 100), 1000)
+        self._options = options
         self._held = held
-        self._free_slots = free_slots
-        self._poll_interval = poll_interval
+        self._reporter = reporter
+        self._room = room
         self._start = start
-        self._session = AsyncSession(settings, "claims")
-        self._job_types = json.dumps(
-            {
-                name: {"max_attempts": job_type.max_attempts} | ({"limits": job_type.limits} if job_type.limits else {})
-                for name, job_type in job_types.items()
-            }
+        # A large worker claims in halves, so that one half runs here while the server finds the other.
+        self._largest_claim = min(max(options.concurrency // 2, 100), 1000)
+        self._limited = {name for name, job_type in job_types.items() if job_type.limits}
+        self._lanes = Lanes(
+            {name: job_type.claim_rules for name, job_type in job_types.items()},
+            concurrency=options.concurrency,
+            queues=options.queues,
+            reserve=options.reserve,
+            isolated={name for name, job_type in job_types.items() if job_type.isolated},
         )
+        fair = {name: job_type.fair for name, job_type in job_types.items() if job_type.fair}
+        self.surveyor = Surveyor(
+            settings, self._lanes, [*job_types], options.queues, fair, survey_interval, self._on_survey, self._on_sorted
+        )
+        self._session = AsyncSession(settings, "claims")
         self._alarm = Alarm()
-        self._second_looks: list[float] = []
-        self._wants_slots = False
+        # The database's clock minus our monotonic one, as of the last claim. It errs low, so no claim is early.
+        self._clock_offset = 0.0
+        self._judge_at = math.inf
+        self._answered_at = 0.0
+        self._hinted: dict[Key | None, float] = {}
+        self._third_look: asyncio.TimerHandle | None = None
+        self._surveyed_since_claim = False
         self._reply_lost = False
         self._release_unseen_until = 0.0
-        self._bookmark: float | None = None
-        self._bookmark_until = 0.0
         self._stopping = False
 
     def wake(self) -> None:
         self._alarm.ring()
 
-    def hint(self, queue: str) -> None:
-        if not queue or self._queues is None or queue in self._queues:
-            self._second_looks = list(_SECOND_LOOKS)
-            if self._free_slots():
-                self._alarm.ring()
-            else:
-                self._wants_slots = True
+    def hint(self, hint: list[Any] | None) -> None:
+        """A hint names a lane and a time to look from. None only says that something has changed."""
+        loop = asyncio.get_running_loop()
+        if not self._hinted:
+            loop.call_later(_SECOND_LOOK, self._look_again)
+        key, since = (None, 0) if hint is None else (tuple(hint[:4]), hint[4])
+        self._hinted.setdefault(key, since)
+        self._note(key, since)
+        if self._third_look is None:
+            self._third_look = loop.call_later(_THIRD_LOOK, self._look_once_more)
 
-    def slot_freed(self) -> None:
-        if self._wants_slots:
-            self._alarm.ring()
+    def attempt_is_ending(self, attempt: Attempt) -> None:
+        """Its success will be written by the next claim, or its outcome has just been written."""
+        if attempt.job_type in self._limited:
+            self._lanes.note_freed_limit(_lane_of(attempt), self._now())
+        self._alarm.ring()
+
+    def outcomes_written(self, attempts: list[Attempt]) -> None:
+        """Apart from a claim. Their jobs may be back in line."""
+        since = self._now() - 1
+        for attempt in attempts:
+            self._note(_lane_of(attempt), since)
+            self.attempt_is_ending(attempt)
+            if attempt.scheduled_for is not None:
+                self._judge_at = 0
 
     def stop(self) -> None:
         self._stopping = True
+        self._reporter.stop_riding()
         self._alarm.ring()
 
     async def run(self) -> None:
@@ -91,59 +121,141 @@ class Dispatcher:
             while not self._stopping:
                 self._alarm.reset()
                 try:
-                    pause = await self._claim()
+                    pause = await self._turn()
                 except Exception as error:
+                    self._answered_at = 0
+                    self._reporter.take_over_riders()
                     await asyncio.sleep(self.pulse.fail(error))
                     continue
                 self.pulse.succeed()
                 if pause > 0:
                     await self._alarm.sleep(pause)
+                else:
+                    await asyncio.sleep(0)  # Handlers that end at once get into the next claim.
         finally:
+            self.pulse.retire()
             await self._session.close()
 
-    async def _claim(self) -> float:
+    def _now(self) -> float:
+        return time.monotonic() + self._clock_offset
+
+    async def _turn(self) -> float:
         await self._session.open()
+        await self._release_unseen_jobs()
+        if not self._answered_at:
+            await self._claim([], [])  # Sets the clock.
+        if self._judge_at <= self._now():
+            await self._judge()
+        if self._options.in_order and not self._held:
+            await self._survey()
+
+        room = self._room()
+        if room.slots > self._largest_claim:
+            room = room._replace(slots=self._largest_claim)
+        # Just before a job is due, a claim for nothing warms both ends and sets the clock.
+        horizon = self._now() + self._alarm.take_head_start()
+        visits = [] if self._options.in_order and self._held else self._lanes.plan(room, horizon)
+        riders = self._reporter.take_riders()
+        # An idle connection is tried now and then, so that a tick does not find it dead.
+        ping_in = self._answered_at + min(self._settings.poll_interval, self._settings.job_lease / 3) - time.monotonic()
+        if visits or riders or ping_in <= 0:
+            return await self._claim(visits, riders)
+
+        wait = self._seconds_until_due()
+        if self._options.burst and not self._held:
+            if not self._surveyed_since_claim:
+                await self._survey()
+                return 0
+            if wait > 0.06:
+                self.found_nothing.set()
+        return min(wait, ping_in)
+
+    def _seconds_until_due(self) -> float:
+        return min(self._lanes.next_due(), self._judge_at) - self._now()
+
+    async def _claim(self, visits: list[Visit], riders: list[Report]) -> float:
+        self._reply_lost = bool(visits)
+        try:
+            claim = await statements.take_jobs(
+                self._session, self._node, self._settings.job_lease, *self._lanes.arguments(visits), riders
+            )
+        except BaseException as error:
+            self._lanes.cancel(visits)
+            self._reporter.take_over(riders)
+            if riders and isinstance(error, psycopg.errors.LockNotAvailable):
+                self._reply_lost = False
+                return 0
+            raise
+        self._reply_lost = False
+        now = self._answered_at = time.monotonic()
+        self._clock_offset = claim.clock - now
+
+        if riders:
+            self._held.difference_update(self._reporter.count_successes(riders, claim.refused))
+            if any(attempt.gated for attempt, _, _ in riders):
+                self._judge_at = 0
+        contended = self._lanes.record(visits, claim.notes, claim.clock)
+        if not claim.attempts:
+            return _PAUSE_WHEN_CONTENDED if contended else 0
+
+        self._held.update(claim.attempts)
+        self._surveyed_since_claim = False
+        self.surveyor.look_after_fair_lanes()
+        if log.is_enabled_for(logging.INFO):
+            log_jobs("job.claimed", [(each.job_id, each.job_type, each.number, None) for each in claim.attempts])
+        for attempt in claim.attempts:
+            attempt.started = now
+            self._start(attempt)
+        return 0
+
+    async def _judge(self) -> None:
+        self._judge_at = math.inf
+        try:
+            hints, judge_at = await statements.judge_due_ticks(self._session)
+        except BaseException:
+            self._judge_at = 0
+            raise
+        self._judge_at = min(self._judge_at, judge_at or math.inf)
+        for hint in hints or ():
+            self._note(tuple(hint[:4]), hint[4])
+        if hints is None:
+            # Another node is judging, and its hints reach only workers that listen.
+            asyncio.get_running_loop().call_later(0.01, self.surveyor.ask)
+            self._surveyed_since_claim = False
+
+    async def _survey(self) -> None:
+        await self.surveyor.survey()
+        self._surveyed_since_claim = True
+        if self._judge_at <= self._now():
+            await self._judge()
+
+    async def _release_unseen_jobs(self) -> None:
         if self._reply_lost:
             # That claim may still be on its way, so keep looking for what it took.
-            self._release_unseen_until = time.monotonic() + self._lease
+            self._release_unseen_until, self._reply_lost = time.monotonic() + self._settings.job_lease, False
         if time.monotonic() < self._release_unseen_until:
-            await release_unseen_jobs(self._session, self._node, list(self._held))
+            await statements.release_unseen_jobs(self._session, self._node, list(self._held))
 
-        slots = min(self._free_slots(), self._largest_claim)
-        # An outcome that is written during the claim may put back a job that the claim does not see.
-        began_idle = not self._held
-        self._reply_lost, self._wants_slots = True, False
-        claimed, wait = await self._fill(slots)
-        self._reply_lost = False
-        self._start_all(claimed)
+    def _note(self, key: Key | None, since: float) -> None:
+        if key is None:
+            self.surveyor.ask()
+        else:
+            self._lanes.note(key, 0, (since, 0))
+            self._alarm.ring()
 
-        pause = min(self._poll_interval(), math.inf if wait is None else max(wait, 0))
-        if time.monotonic() < self._release_unseen_until:
-            pause = min(pause, self._lease / 3)
-        if len(claimed) == slots:
-            self._wants_slots = True
-            return 0 if self._free_slots() else min(pause, _POLL_WHEN_FULL)
-        if began_idle and not claimed and (wait is None or wait > 0.06):
-            self.found_nothing.set()
-        return min(pause, self._second_looks.pop()) if self._second_looks else pause
+    def _look_again(self) -> None:
+        hinted, self._hinted = self._hinted, {}
+        for key, since in hinted.items():
+            self._note(key, since - _SECOND_LOOK)
 
-    async def _fill(self, slots: int) -> tuple[list[Attempt], float | None]:
-        bookmark = self._bookmark if time.monotonic() < self._bookmark_until else None
-        claimed, wait, next_bookmark = await claim_jobs(
-            self._session, self._node, self._lease, self._job_types, self._queues, slots, bookmark
-        )
-        if slots:
-            self._bookmark = next_bookmark if len(claimed) == slots else None
-            if bookmark is None:
-                self._bookmark_until = time.monotonic() + _BOOKMARK_LIFE
-        return claimed, wait
+    def _look_once_more(self) -> None:
+        self._third_look = None
+        self.surveyor.ask()
 
-    def _start_all(self, claimed: list[Attempt]) -> None:
-        self._held.update(claimed)
-        now = time.monotonic()
-        logged = claimed and log.is_enabled_for(logging.INFO)
-        for attempt in claimed:
-            attempt.started = now
-            if logged:
-                log.info("job.claimed", job_id=attempt.job_id, job_type=attempt.job_type, attempt=attempt.number)
-            self._start(attempt)
+    def _on_survey(self, survey: Survey) -> None:
+        self._judge_at = min(self._judge_at, survey.judge_at or math.inf)
+        self._lanes.note_survey(survey.heads, survey.clock)
+        self._alarm.ring()
+
+    def _on_sorted(self, key: Key) -> None:
+        self._note(key, self._now())

@@ -15,6 +15,7 @@ from tickwell.node.identity import remove_node, report_node
 from tickwell.node.logs import log
 from tickwell.node.loop import Loop
 from tickwell.settings import Settings
+from tickwell.storage.connection import as_jsonb
 from tickwell.storage.session import Session
 from tickwell.worker import statements
 from tickwell.worker.outcomes import LEASE_LOST
@@ -28,6 +29,7 @@ class Heartbeat:
         app: App | None,
         held: set[Attempt],
         describe: Callable[[], dict[str, Any]],
+        on_turn: Callable[[], None],
         on_stop: Callable[[Attempt, str], None],
         on_reclaimed: Callable[[], None],
     ) -> None:
@@ -35,6 +37,7 @@ class Heartbeat:
         self._node = node
         self._held = held
         self._describe = describe
+        self._on_turn = on_turn
         self._on_stop = on_stop
         self._on_reclaimed = on_reclaimed
         # A silent connection must be given up while there is still time to renew on another.
@@ -43,11 +46,13 @@ class Heartbeat:
         self._taken_names: list[str] = []
         self._release: dict[str, str] = {}
         if app is not None and app.name is not None:
-            self._schedules = json.dumps(app.schedules, sort_keys=True)
-            self._release = {"app": app.name, "fingerprint": hashlib.sha256(self._schedules.encode()).hexdigest()[:16]}
+            self._schedules = as_jsonb(app.schedules)
+            digest = hashlib.sha256(json.dumps(app.schedules, sort_keys=True).encode())
+            self._release = {"app": app.name, "fingerprint": digest.hexdigest()[:16]}
         self.loop = Loop("heartbeat", self.turn, self._leave)
 
     def turn(self) -> float:
+        self._on_turn()
         if held := list(self._held):
             self._renew(held)
         if time.monotonic() >= self._next_round:

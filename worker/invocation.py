@@ -13,6 +13,7 @@ from tickwell.handlers.job import Job, Services
 from tickwell.handlers.job_type import JobType
 from tickwell.tracing import attempt_span, tracing_is_on
 from tickwell.values.payloads import parse_payload
+from tickwell.worker import forks
 from tickwell.worker.outcomes import Outcome, failed, succeeded
 
 
@@ -29,23 +30,29 @@ def new_job(attempt: Attempt, job_type: JobType[Any], services: Services) -> Job
 
 def invoke(attempt: Attempt, job_type: JobType[Any], services: Services) -> Outcome:
     """Run a handler of either kind on this thread."""
+    generation = forks.generation
     try:
         if not tracing_is_on():
-            return succeeded(call_to_the_end(job_type, new_job(attempt, job_type, services)))
-        with attempt_span(attempt):
-            return succeeded(call_to_the_end(job_type, new_job(attempt, job_type, services)))
+            value = call_to_the_end(job_type, new_job(attempt, job_type, services))
+        else:
+            with attempt_span(attempt):
+                value = call_to_the_end(job_type, new_job(attempt, job_type, services))
     except BaseException as error:
-        return failed(error, attempt, job_type)
+        return failed(error, attempt, job_type) if forks.generation == generation else forks.leave(error)
+    return succeeded(value) if forks.generation == generation else forks.leave(None)
 
 
 async def invoke_async(attempt: Attempt, job_type: JobType[Any], services: Services) -> Outcome:
+    generation = forks.generation
     try:
         if not tracing_is_on():
-            return succeeded(await job_type(new_job(attempt, job_type, services)))
-        with attempt_span(attempt):
-            return succeeded(await job_type(new_job(attempt, job_type, services)))
+            value = await job_type(new_job(attempt, job_type, services))
+        else:
+            with attempt_span(attempt):
+                value = await job_type(new_job(attempt, job_type, services))
     except BaseException as error:
-        return failed(error, attempt, job_type)
+        return failed(error, attempt, job_type) if forks.generation == generation else forks.leave(error)
+    return succeeded(value) if forks.generation == generation else forks.leave(None)
 
 
 def call_to_the_end(job_type: JobType[Any], job: Job[Any]) -> Any:

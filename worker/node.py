@@ -12,104 +12,113 @@ from tickwell.handlers.job_type import JobType
 from tickwell.node.health import first_problem
 from tickwell.node.logs import log
 from tickwell.settings import Settings
+from tickwell.storage.threads import in_thread
 from tickwell.worker.dispatcher import Dispatcher
 from tickwell.worker.heartbeat import Heartbeat
-from tickwell.worker.outcomes import SHUTDOWN, Outcome, stopped
+from tickwell.worker.lanes import Room
+from tickwell.worker.options import Options
+from tickwell.worker.outcomes import SHUTDOWN, Outcome
 from tickwell.worker.reporter import Reporter
 from tickwell.worker.runner import Runner
 from tickwell.worker.wake_ups import WakeUps
 
 _TIME_TO_REPORT = 2
+# A busy worker surveys this often: seldom if it hears of every new job, and otherwise so that priorities hold.
+_SURVEY_WHILE_LISTENING, _SURVEY_WHILE_DEAF = 1, 0.05
 
 
 class Worker:
-    """Made and run on an event loop. In a burst it stops by itself once nothing is due."""
+    """Made and run on an event loop."""
 
     def __init__(
-        self,
-        app: App | None,
-        job_types: Mapping[str, JobType[Any]],
-        settings: Settings,
-        node: str,
-        *,
-        concurrency: int,
-        queues: list[str] | None,
-        burst: bool,
+        self, app: App | None, job_types: Mapping[str, JobType[Any]], settings: Settings, node: str, options: Options
     ) -> None:
+        # Why only a restart can help, once that is so.
+        self.beyond_help: str | None = None
         self._job_types = job_types
-        self._concurrency = concurrency
-        self._queues = queues
-        self._burst = burst
-        self._limited = {name for name, job_type in job_types.items() if job_type.limits}
+        self._settings = settings
+        self._options = options
         self._stopping = asyncio.Event()
         self._drain_until = 0.0
+        self._giving_up: asyncio.TimerHandle | None = None
         # From the claim until the outcome is written. Threads share it, by operations that are atomic.
         self._held: set[Attempt] = set()
 
-        self.runner = Runner(job_types, settings, node, self._on_outcome)
+        self.runner = Runner(job_types, settings, node, self._on_outcome, self._on_abandoned_change)
         self.reporter = Reporter(settings, node, self._on_written)
+        self._dispatcher = Dispatcher(
+            settings,
+            node,
+            job_types,
+            options,
+            self._held,
+            self.reporter,
+            self._room,
+            self._survey_interval,
+            self.runner.start,
+        )
         self._heartbeat = Heartbeat(
             settings,
             node,
             app,
             self._held,
             self._describe,
+            on_turn=lambda: self.reporter.take_over_riders(older_than=0.2),
             on_stop=lambda attempt, code: self.runner.from_thread(self.runner.stop, attempt, code),
-            on_reclaimed=lambda: self.runner.from_thread(self._dispatcher.wake),
+            on_reclaimed=lambda: self.runner.from_thread(self._dispatcher.surveyor.ask),
         )
-        self._dispatcher: Dispatcher = Dispatcher(
-            settings,
-            node,
-            job_types,
-            queues,
-            concurrency,
-            self._held,
-            self._free_slots,
-            lambda: self._wake_ups.poll_interval,
-            self.runner.start,
-        )
-        self._wake_ups: WakeUps = WakeUps(settings, self._dispatcher.hint, self._heartbeat.loop.wake)
-        self.pulses = [self._dispatcher.pulse, self.reporter.loop.pulse, self._heartbeat.loop.pulse]
+        self._wake_ups = WakeUps(settings, self._dispatcher.hint, self._heartbeat.loop.wake)
+        self.pulses = [
+            self._dispatcher.pulse,
+            self._dispatcher.surveyor.pulse,
+            self.reporter.loop.pulse,
+            self._heartbeat.loop.pulse,
+        ]
 
     def not_ready(self) -> str | None:
-        return "shutting down" if self._stopping.is_set() else first_problem(self.pulses)
+        return "shutting down" if self._stopping.is_set() else self._problem()
 
     def stop(self, grace: float) -> None:
         """Stop claiming, and give running jobs `grace` seconds. A later call can only shorten that."""
         deadline = time.monotonic() + grace
         self._drain_until = min(self._drain_until, deadline) if self._stopping.is_set() else deadline
         self._stopping.set()
+        self.runner.draining = True
         self._dispatcher.stop()
 
     async def run(self) -> bool:
-        """Work until stopped. Returns whether every outcome was written."""
-        if self._burst:
-            await asyncio.to_thread(self._heartbeat.turn)
+        """Work until stopped. Returns whether all went well, and every outcome was written."""
+        if self._options.burst:
+            await in_thread(self._heartbeat.turn)
         self._heartbeat.loop.start()
         self.reporter.loop.start()
         claiming = asyncio.create_task(self._dispatcher.run())
-        helping = asyncio.create_task(self._stop_when_idle() if self._burst else self._wake_ups.run())
+        helping = self._stop_when_idle() if self._options.burst else self._wake_ups.run()
+        tasks = [claiming, asyncio.create_task(helping), asyncio.create_task(self._dispatcher.surveyor.run())]
         log.info(
-            "worker.started", job_types=sorted(self._job_types), queues=self._queues, concurrency=self._concurrency
+            "worker.started",
+            job_types=sorted(self._job_types),
+            queues=self._options.queues,
+            concurrency=self._options.concurrency,
         )
         try:
             await self._stopping.wait()
             await self._drain(claiming)
         finally:
-            for task in (claiming, helping):
+            for task in tasks:
                 task.cancel()
             self.reporter.loop.stop()
             self._heartbeat.loop.stop(wait=0.5)
-            await asyncio.wait((claiming, helping), timeout=0.2)
-            await self.runner.close()
+            await asyncio.wait(tasks, timeout=0.2)
+            await self.runner.close(patience=min(max(self._drain_until + 2 - time.monotonic(), 0.2), 10))
         log.info("worker.stopped", unwritten_outcomes=len(self._held))
-        return not self._held
+        return not self._held and self.beyond_help is None
 
     def hand_back_without_the_loop(self) -> None:
         """For another thread, when a handler has blocked the event loop beyond the grace."""
-        for attempt in list(self.runner.running):
-            attempt.stop_code = attempt.stop_code or SHUTDOWN
-            self.reporter.report(attempt, stopped(attempt, self._job_types[attempt.job_type]))
+        self.reporter.stop_riding()
+        for attempt, outcome in self.runner.last_outcomes():
+            self.reporter.report(attempt, outcome)
         deadline = time.monotonic() + 1
         while self._held and time.monotonic() < deadline:
             time.sleep(0.01)
@@ -132,29 +141,59 @@ class Worker:
         await self._dispatcher.found_nothing.wait()
         self.stop(grace=_TIME_TO_REPORT)
 
-    def _free_slots(self) -> int:
-        """A slot is free when its handler returns, unless unwritten outcomes or hung threads are piling up."""
-        slots = self._concurrency
-        busy = len(self.runner.running) + max(len(self.runner.abandoned) - slots, 0)
-        return max(min(slots - busy, 2 * slots - len(self._held)), 0)
+    def _room(self) -> Room:
+        """A slot is free when its handler returns, unless unwritten outcomes or abandoned handlers are piling up."""
+        slots, running, ticks = self._options.concurrency, len(self.runner.running), self.runner.ticks_running
+        free = 0 if self._is_clogged else min(slots - running, 2 * slots - len(self._held))
+        return Room(free, self.runner.free_processes, ticks, running - ticks)
+
+    @property
+    def _is_clogged(self) -> bool:
+        return len(self.runner.abandoned) >= 2 * self._options.concurrency
+
+    def _problem(self) -> str | None:
+        if self._is_clogged:
+            types = ", ".join(sorted({attempt.job_type for attempt in list(self.runner.abandoned)}))
+            return f"{len(self.runner.abandoned)} handlers did not stop when told to ({types})"
+        return first_problem(self.pulses)
+
+    def _on_abandoned_change(self) -> None:
+        self._dispatcher.wake()
+        if self._is_clogged and self._giving_up is None:
+            log.warning("worker.clogged", reason=self._problem(), advice='give them isolation="process"')
+            # They may only be slow.
+            self._giving_up = asyncio.get_running_loop().call_later(min(self._settings.job_lease / 3, 5), self._give_up)
+        elif not self._is_clogged and self._giving_up is not None:
+            self._giving_up.cancel()
+            self._giving_up = None
+
+    def _give_up(self) -> None:
+        self.beyond_help = self._problem()
+        log.error("worker.giving_up", reason=self.beyond_help)
+        self.stop(self._settings.shutdown_grace)
+
+    def _survey_interval(self) -> float:
+        busy = _SURVEY_WHILE_LISTENING if self._wake_ups.channel == "listen" else _SURVEY_WHILE_DEAF
+        return min(self._wake_ups.poll_interval, busy) if self._held else self._wake_ups.poll_interval
 
     def _on_outcome(self, attempt: Attempt, outcome: Outcome) -> None:
-        self.reporter.report(attempt, outcome)
-        self._dispatcher.slot_freed()
+        if self.reporter.report(attempt, outcome):
+            self._dispatcher.attempt_is_ending(attempt)
+        else:
+            self._dispatcher.wake()
 
-    def _on_written(self, attempts: list[Attempt], changed_the_queue: bool) -> None:
+    def _on_written(self, attempts: list[Attempt]) -> None:
         self._held.difference_update(attempts)
-        look = changed_the_queue or self._burst or any(a.gated or a.job_type in self._limited for a in attempts)
-        self.runner.from_thread(self._dispatcher.wake if look else self._dispatcher.slot_freed)
+        self.runner.from_thread(self._dispatcher.outcomes_written, attempts)
 
     def _describe(self) -> dict[str, Any]:
         return {
             "job_types": sorted(self._job_types),
-            "queues": self._queues,
-            "concurrency": self._concurrency,
+            "queues": self._options.queues,
+            "concurrency": self._options.concurrency,
             "running": len(self.runner.running),
             "wake_ups": self._wake_ups.channel,
-            "problem": first_problem(self.pulses),
+            "problem": self._problem(),
         }
 
 

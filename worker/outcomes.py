@@ -13,7 +13,7 @@ from tickwell.errors import DatabaseUnavailable
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.failures import JobFailure, PermanentFailure, Snooze
 from tickwell.handlers.job_type import JobType
-from tickwell.values.durations import format_duration
+from tickwell.values.durations import format_duration, to_seconds
 from tickwell.values.payloads import ESCAPED_NUL, MAX_BYTES, UNSTORABLE
 from tickwell.values.redaction import redact
 
@@ -26,21 +26,28 @@ _DEEPEST_RESULT = 100
 TIMEOUT = "TIMEOUT"
 SHUTDOWN = "WORKER_SHUTDOWN"
 LEASE_LOST = "LEASE_LOST"
+REPLACED = "REPLACED"
 
 
 @dataclass(slots=True)
 class Outcome:
-    # A release puts the job back without spending the attempt.
-    verdict: Literal["done", "retry", "dead", "release"]
+    # A release puts the job back without spending the attempt. So does "unstarted", which also keeps its deadline.
+    verdict: Literal["done", "retry", "dead", "release", "unstarted"]
     result: str | None = None
     code: str | None = None
     message: str | None = None
     traceback: str | None = None
     delay: float | None = None
     stopped: bool = False
+    # It died of SIGTERM, which may have been sent to the whole service.
+    terminated: bool = False
 
 
 SUCCESS = Outcome("done")
+
+
+class Terminated(JobFailure):
+    """A handler's own process was ended by SIGTERM."""
 
 
 def succeeded(value: Any) -> Outcome:
@@ -53,7 +60,11 @@ def failed(error: BaseException, attempt: Attempt, job_type: JobType[Any]) -> Ou
     while isinstance(cause, BaseExceptionGroup) and len(cause.exceptions) == 1:
         cause = cause.exceptions[0]
     if isinstance(cause, Snooze):
-        return Outcome("release", message=clean(_text_of(cause.reason), _LONGEST_MESSAGE), delay=cause.delay)
+        return Outcome(
+            "release",
+            message=clean(_text_of(cause.reason), _LONGEST_MESSAGE),
+            delay=_seconds_or(cause.delay, attempt, job_type),
+        )
 
     code = clean(_text_of(_code_of(cause)), 100)
     message = _text_of(cause)
@@ -68,8 +79,17 @@ def failed(error: BaseException, attempt: Attempt, job_type: JobType[Any]) -> Ou
         code=code,
         message=clean(message, _LONGEST_MESSAGE),
         traceback=_traceback_of(error),
-        delay=job_type.retry.delay_after(attempt.number) if asked is None else asked,
+        delay=_seconds_or(asked, attempt, job_type),
+        terminated=isinstance(cause, Terminated),
     )
+
+
+def _seconds_or(asked: Any, attempt: Attempt, job_type: JobType[Any]) -> float:
+    """An attribute can be given anything after the exception was made."""
+    try:
+        return to_seconds(asked)
+    except ValueError:
+        return job_type.retry.delay_after(attempt.number)
 
 
 def stopped(attempt: Attempt, job_type: JobType[Any], where: str | None = None) -> Outcome:
@@ -77,12 +97,14 @@ def stopped(attempt: Attempt, job_type: JobType[Any], where: str | None = None) 
     outcome = Outcome("dead", code=attempt.stop_code, traceback=where, stopped=True)
     if attempt.stop_code == TIMEOUT:
         outcome.verdict, outcome.delay = "retry", job_type.retry.delay_after(attempt.number)
-        outcome.message = f"Timed out after {format_duration(job_type.timeout or 0)}."
+        outcome.message = f"Timed out after {format_duration(job_type.timeout_of(attempt) or 0)}."
+    elif attempt.stop_code == SHUTDOWN and not job_type.repeatable:
+        outcome.verdict, outcome.message = "retry", "Cut short by a worker that was shutting down."
     elif attempt.stop_code == SHUTDOWN:
         outcome.verdict, outcome.message = "release", "Handed back by a worker that was shutting down."
     elif attempt.stop_code == LEASE_LOST:
         outcome.verdict, outcome.message = "retry", "The worker lost its lease."
-    elif attempt.stop_code == "REPLACED":
+    elif attempt.stop_code == REPLACED:
         outcome.message = "A later tick came due; overlap is replace."
     else:
         outcome.message = "Cancelled while running."
@@ -137,7 +159,7 @@ def _result_json(value: Any) -> str:
             encoded = to_json(f"<unstorable {type(value).__name__}>")
     if len(encoded) > MAX_BYTES:
         start = encoded[:2000].decode(errors="ignore")
-        return json.dumps({"truncated": True, "bytes": len(encoded), "start": start})
+        return json.dumps({"truncated": True, "bytes": len(encoded), "start": start}, ensure_ascii=False)
     text = encoded.decode()
     return ESCAPED_NUL.sub("\\1\ufffd", text) if "\\u0000" in text else text
 

@@ -1,4 +1,4 @@
-"""Killing a process together with everything that it started."""
+"""Child processes: where they start, and killing one together with everything that it started."""
 
 import os
 import signal
@@ -7,15 +7,29 @@ from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
+_home = "/"
+
+
+def settle_here() -> None:
+    """Children start in this folder from now on. A handler may move the whole process, and then delete its folder."""
+    global _home
+    with suppress(OSError):
+        _home = os.getcwd()
+
+
+def home() -> str:
+    return _home if os.path.isdir(_home) else "/"
+
 
 def watch_group(leader: int) -> "subprocess.Popen[bytes]":
     """Start a shell that kills the group if this process goes, even by kill -9: its input then ends."""
     return subprocess.Popen(
-        ["/bin/sh", "-c", f"read _ || kill -9 -{leader}"],
+        ["/bin/sh", "-c", f"trap '' TERM INT HUP; read _ || kill -9 -{leader}"],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         start_new_session=True,
+        cwd="/",
     )
 
 

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 from collections import Counter
-from collections.abc import Coroutine, Iterable, Mapping
+from collections.abc import Coroutine, Mapping
 from typing import Any, TypeVar
 
 import uvloop
@@ -20,45 +20,33 @@ from tickwell.node.health import serve_health
 from tickwell.node.identity import new_node_id
 from tickwell.node.logs import log
 from tickwell.settings import Settings
-from tickwell.values.checks import check_count, check_text
 from tickwell.worker.node import Worker
+from tickwell.worker.options import Options
 
 T = TypeVar("T")
 JobTypes = Mapping[str, JobType[Any]]
 
 
-def check_worker(job_types: JobTypes, settings: Settings, concurrency: int, queues: Iterable[str] | None) -> None:
+def check_worker(job_types: JobTypes, settings: Settings) -> None:
     """Refuse at the start what would otherwise fail job by job."""
-    check_count("--concurrency", concurrency, 10_000)
-    for queue in queues or ():
-        check_text("--queue", queue)
     for job_type in job_types.values():
         job_type.model  # noqa: B018 (looking it up checks it)
         if job_type.rate is not None and settings.redis_url is None:
             raise InputError(f"The job type {job_type.name} has a rate limit, which needs Redis. Set REDIS_URL.")
 
 
-def run_worker(
-    app: App | None,
-    job_types: JobTypes,
-    settings: Settings,
-    node: str,
-    *,
-    concurrency: int,
-    queues: list[str] | None,
-    burst: bool,
-) -> bool:
-    """Run on the main thread until SIGTERM or SIGINT. Returns whether every outcome was written."""
+def run_worker(app: App | None, job_types: JobTypes, settings: Settings, node: str, options: Options) -> bool:
+    """Run on the main thread until SIGTERM or SIGINT. Returns whether all went well."""
 
     async def work() -> bool:
-        worker = Worker(app, job_types, settings, node, concurrency=concurrency, queues=queues, burst=burst)
-        serve_health(settings, worker.pulses, worker.not_ready)
+        worker = Worker(app, job_types, settings, node, options)
+        serve_health(settings, worker.pulses, worker.not_ready, lambda: worker.beyond_help)
         _stop_on_signals(worker, settings.shutdown_grace)
         return await worker.run()
 
     # What the imports made lives for ever, and a batch of jobs is garbage that needs no collector.
     gc.freeze()
-    gc.set_threshold(max(700, 20 * concurrency))
+    gc.set_threshold(max(700, 20 * options.concurrency))
     written = _run(work())
     _exit_after(1, 0 if written else 1)  # In case a handler left a thread that would be waited for.
     return written
@@ -69,21 +57,18 @@ def run_burst(
     settings: Settings,
     *,
     budget: float | None = None,
-    concurrency: int = 10,
-    queues: list[str] | None = None,
     job_types: JobTypes | None = None,
+    **options: Any,
 ) -> Counter[str]:
     """Run due jobs until there are none, from any thread, and count their new statuses.
 
     With a `budget` in seconds, claiming stops at four fifths of it, and what runs at its end is handed back.
     """
     handled = app.job_types if job_types is None else job_types
-    check_worker(handled, settings, concurrency, queues)
+    check_worker(handled, settings)
 
     async def work() -> Counter[str]:
-        worker = Worker(
-            app, handled, settings, new_node_id(settings), concurrency=concurrency, queues=queues, burst=True
-        )
+        worker = Worker(app, handled, settings, new_node_id(settings), Options(burst=True, **options))
         if budget is not None:
             asyncio.get_running_loop().call_later(budget * 0.8, worker.stop, budget * 0.2)
         await worker.run()

@@ -1,59 +1,109 @@
-"""Writing outcomes, from a thread of its own. Whatever gathers during one write is the next batch."""
+"""Writing outcomes. A success rides with the next claim. All else is written in batches, from a thread of its own."""
 
 import logging
+import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from contextlib import suppress
 
 import psycopg
 
 from tickwell.handlers.attempt import Attempt
-from tickwell.node.logs import log
+from tickwell.node.logs import log, log_jobs
 from tickwell.node.loop import Loop
 from tickwell.settings import Settings
 from tickwell.storage.session import Session
 from tickwell.worker.outcomes import SUCCESS, Outcome
-from tickwell.worker.statements import finish_jobs
-
-_Report = tuple[Attempt, Outcome, float]
+from tickwell.worker.statements import Report, finish_jobs
 
 _MOST_REPORTS = 5000
 _MOST_CHARACTERS = 8_000_000
+# A larger result would slow the claim that carries it.
+_LARGEST_RIDER = 4000
+_IDLE_LIFE = 60
+_FAULTS_OF_ONE_OUTCOME = (
+    psycopg.DataError,
+    psycopg.errors.ProgramLimitExceeded,
+    psycopg.errors.LockNotAvailable,
+    TypeError,
+    ValueError,
+)
 
 
 class Reporter:
-    """`on_written` gets the attempts of each batch, and whether writing it may have made other jobs due."""
+    """`on_written` gets the attempts of each batch that the thread has written."""
 
-    def __init__(self, settings: Settings, node: str, on_written: Callable[[list[Attempt], bool], None]) -> None:
+    def __init__(self, settings: Settings, node: str, on_written: Callable[[list[Attempt]], None]) -> None:
         self.statuses: Counter[str] = Counter()
+        self._counting = threading.Lock()
         self._node = node
         self._on_written = on_written
         self._session = Session(settings, "outcomes")
-        self._waiting: deque[_Report] = deque()
+        self._riding = True
+        self._riders: deque[Report] = deque()
+        self._waiting: deque[Report] = deque()
         self._suspects = 0
+        self._used_at = 0.0
         self.loop = Loop("outcomes", self._turn, self._session.close)
 
-    def report(self, attempt: Attempt, outcome: Outcome) -> None:
-        self._waiting.append((attempt, outcome, time.monotonic()))
-        self.loop.wake()
+    def report(self, attempt: Attempt, outcome: Outcome) -> bool:
+        """Returns whether it rides."""
+        report = (attempt, outcome, time.monotonic())
+        if self._riding and (
+            outcome is SUCCESS or (outcome.verdict == "done" and len(outcome.result or "") <= _LARGEST_RIDER)
+        ):
+            self._riders.append(report)
+            return True
+        self.take_over([report])
+        return False
+
+    def take_riders(self) -> list[Report]:
+        riders = []
+        with suppress(IndexError):  # Another thread may be taking them too.
+            for _ in range(len(self._riders)):
+                riders.append(self._riders.popleft())
+        return riders
+
+    def take_over(self, reports: list[Report]) -> None:
+        if reports:
+            self._waiting.extend(reports)
+            self.loop.wake()
+
+    def take_over_riders(self, older_than: float = 0) -> None:
+        """For when no claim is coming, as on a blocked event loop."""
+        with suppress(IndexError):
+            if time.monotonic() - self._riders[0][2] >= older_than:
+                self.take_over(self.take_riders())
+
+    def stop_riding(self) -> None:
+        self._riding = False
+        self.take_over_riders()
+
+    def count_successes(self, riders: list[Report], refused: Collection[tuple[int, int]]) -> list[Attempt]:
+        return self._count(riders, dict.fromkeys(refused))
 
     def _turn(self) -> float:
         if not (batch := self._take_batch()):
+            if time.monotonic() - self._used_at > _IDLE_LIFE:
+                self._session.close()
             return 30
+        self._used_at = time.monotonic()
         try:
-            self._write(batch)
-        except (psycopg.DataError, psycopg.errors.ProgramLimitExceeded, psycopg.errors.LockNotAvailable) as error:
+            statuses = finish_jobs(self._session, self._node, batch)
+        except _FAULTS_OF_ONE_OUTCOME as error:
             self._set_aside(batch, error)
         except BaseException:
             self._waiting.extendleft(reversed(batch))
             raise
+        else:
+            self._on_written(self._count(batch, statuses))
         return 0
 
-    def _take_batch(self) -> list[_Report]:
+    def _take_batch(self) -> list[Report]:
         most = 1 if self._suspects else _MOST_REPORTS
         self._suspects = max(self._suspects - 1, 0)
-        batch: list[_Report] = []
+        batch: list[Report] = []
         characters = 0
         while self._waiting and len(batch) < most and characters < _MOST_CHARACTERS:
             batch.append(report := self._waiting.popleft())
@@ -61,7 +111,7 @@ class Reporter:
                 characters += len(report[1].result or report[1].traceback or "")
         return batch
 
-    def _set_aside(self, batch: list[_Report], error: psycopg.Error) -> None:
+    def _set_aside(self, batch: list[Report], error: Exception) -> None:
         """One outcome is at fault, by its text or by a lock on its row. It must not hold up the others."""
         if len(batch) > 1:
             self._waiting.extendleft(reversed(batch))
@@ -74,40 +124,25 @@ class Reporter:
         self._waiting.append((attempt, outcome, ended))
         raise error
 
-    def _write(self, batch: list[_Report]) -> None:
-        succeeded: list[Attempt] = []
-        results: dict[Attempt, str] = {}
-        others: list[dict[str, Any]] = []
-        for attempt, outcome, _ in batch:
-            if outcome.verdict != "done":
-                others.append(_as_argument(attempt, outcome))
-                continue
-            succeeded.append(attempt)
-            if outcome.result is not None:
-                results[attempt] = outcome.result
-        statuses = finish_jobs(self._session, self._node, succeeded, results, others)
-
-        if statuses or log.is_enabled_for(logging.INFO):
+    def _count(self, batch: list[Report], statuses: dict[tuple[int, int], str | None]) -> list[Attempt]:
+        """An outcome that is not in `statuses` has made its job done."""
+        plain = batch
+        if statuses:
+            plain = [report for report in batch if (report[0].job_id, report[0].run) not in statuses]
             for attempt, outcome, ended in batch:
-                status = statuses.get((attempt.job_id, attempt.run), "done")
+                if (fence := (attempt.job_id, attempt.run)) in statuses:
+                    _log_outcome(attempt, outcome, statuses[fence], ended)
+        with self._counting:
+            if plain:
+                self.statuses["done"] += len(plain)
+            for status in statuses.values():
                 self.statuses[status or "refused"] += 1
-                _log_outcome(attempt, outcome, status, ended)
-        else:
-            self.statuses["done"] += len(batch)
-        self._on_written([attempt for attempt, _, _ in batch], bool(others))
-
-
-def _as_argument(attempt: Attempt, outcome: Outcome) -> dict[str, Any]:
-    return {
-        "id": attempt.job_id,
-        "run": attempt.run,
-        "verdict": outcome.verdict,
-        "code": outcome.code,
-        "message": outcome.message,
-        "traceback": outcome.traceback,
-        "delay": outcome.delay,
-        "stopped": outcome.stopped,
-    }
+        if log.is_enabled_for(logging.INFO):
+            lines = [
+                (each.job_id, each.job_type, each.number, (ended - each.started) * 1000) for each, _, ended in plain
+            ]
+            log_jobs("job.succeeded", lines)
+        return [report[0] for report in batch]
 
 
 def _log_outcome(attempt: Attempt, outcome: Outcome, status: str | None, ended: float) -> None:
@@ -118,9 +153,7 @@ def _log_outcome(attempt: Attempt, outcome: Outcome, status: str | None, ended: 
         "duration_ms": round((ended - attempt.started) * 1000, 1),
     }
     failure = {"error_code": outcome.code, "error": outcome.message}
-    if status == "done" and outcome.verdict == "done":
-        log.info("job.succeeded", **job)
-    elif status == "done":
+    if status == "done":
         log.warning("job.succeeded", **job, after_commit=outcome.message)
     elif status == "failed":
         log.warning("job.failed", **job, **failure, retry_in=round(outcome.delay or 0, 1))

@@ -1,26 +1,22 @@
 """What a worker, or its child process, lends to handlers through `Job`."""
 
-import asyncio
 import time
 import uuid
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from tickwell.errors import DatabaseUnavailable
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.failures import AttemptLost, PermanentFailure
 from tickwell.handlers.job import Lock, Transaction
-from tickwell.redis_link import open_redis
+from tickwell.redis_link import RedisLink
 from tickwell.settings import Settings
 from tickwell.storage.connection import Row
 from tickwell.storage.database import Database
 from tickwell.worker.statements import CLAIM_ONCE, RELEASE_ONCE
 from tickwell.worker.transactions import Transactions, require_current
-
-if TYPE_CHECKING:
-    from redis import Redis
 
 Blocking = TypeVar("Blocking")
 Awaited = TypeVar("Awaited")
@@ -53,26 +49,31 @@ class EitherWith(Generic[Blocking, Awaited]):
 
 
 class WorkerServices:
-    def __init__(self, settings: Settings, node: str, loop: asyncio.AbstractEventLoop | None = None) -> None:
+    def __init__(self, settings: Settings, node: str) -> None:
         self._settings = settings
         self._node = node
-        self._lent = Database(settings.dsn, size=settings.pool_size, patience=settings.database_timeout)
         # Apart from the lent ones, or handlers that call `once` inside a transaction could starve each other.
         self._own = Database(settings.dsn, size=2, patience=settings.database_timeout)
-        self._transactions = Transactions(settings, node, self._lent, loop)
+        self._transactions = Transactions(settings, node, self._own)
 
     def transaction(self, attempt: Attempt) -> Transaction:
         return EitherWith(lambda: self._transactions.blocking(attempt), lambda: self._transactions.awaited(attempt))
 
     def claim_once(self, attempt: Attempt, key: str) -> bool:
         require_current(attempt)
-        won = self._persist(attempt, CLAIM_ONCE, (self._node, attempt.job_id, attempt.run, key, uuid.uuid4()))[0][0]
+        call = uuid.uuid4()
+        won = self._persist(attempt, CLAIM_ONCE, (self._node, attempt.job_id, attempt.run, key, call))[0][0]
         if won is None:
             raise AttemptLost("This attempt lost its lease, so it may claim no key.")
+        if won:
+            attempt.once_calls = (attempt.once_calls or {}) | {key: call}
         return bool(won)
 
     def release_once(self, attempt: Attempt, key: str) -> None:
-        self._persist(attempt, RELEASE_ONCE, (key, attempt.job_id))
+        # One that has been stopped may still be current in the database, for a moment.
+        worker = self._node if attempt.stop_code is None else None
+        call = (attempt.once_calls or {}).get(key)
+        self._persist(attempt, RELEASE_ONCE, (worker, attempt.job_id, attempt.run, key, call))
 
     def lock(self, attempt: Attempt, name: str, wait: float) -> Lock:
         from tickwell.worker.locks import RedisLock  # Redis is optional, and slow to import.
@@ -80,16 +81,15 @@ class WorkerServices:
         lock = RedisLock(self._redis, attempt, name, self._settings.job_lease, wait)
         return EitherWith(lock.blocking, lock.awaited)
 
-    async def close(self) -> None:
-        await self._transactions.close()
-        self._lent.close()
+    def close(self) -> None:
+        self._transactions.close()
         self._own.close()
 
     @cached_property
-    def _redis(self) -> "Redis":
+    def _redis(self) -> RedisLink:
         if self._settings.redis_url is None:
             raise PermanentFailure("job.lock() needs Redis. Set REDIS_URL, then retry the job.", code="NO_REDIS")
-        return open_redis(self._settings.redis_url.get_secret_value())
+        return RedisLink(self._settings.redis_url.get_secret_value())
 
     def _persist(self, attempt: Attempt, query: str, parameters: tuple[Any, ...]) -> list[Row]:
         """Ask until there is an answer: giving up after a lost reply would leave the key claimed and unused."""

@@ -3,17 +3,33 @@
 import json
 from collections.abc import Iterable, Sequence
 from datetime import UTC
-from typing import Any
+from typing import Any, NamedTuple
 
 from tickwell.handlers.attempt import Attempt
-from tickwell.storage.connection import Row
+from tickwell.storage.connection import Row, as_jsonb
 from tickwell.storage.session import AsyncSession, Session
+from tickwell.worker.lanes import Key, Position
+from tickwell.worker.outcomes import Outcome
 
-# `tickwell.evict_stale_transactions` finds the transaction by this name.
-NAME_TRANSACTION = b"set local application_name = 'tickwell-job %d.%d'"
-COMPLETE_IN_TRANSACTION = b"select tickwell.complete_in_transaction(%s, %s, %s)"
 CLAIM_ONCE = "select tickwell.claim_once(%s, %s, %s, %s, %s)"
-RELEASE_ONCE = "delete from tickwell.once_keys where key = %s and job_id = %s"
+RELEASE_ONCE = "select tickwell.release_once(%s, %s, %s, %s, %s)"
+
+# An attempt, how it ended, and when on the monotonic clock.
+Report = tuple[Attempt, Outcome, float]
+
+
+class Survey(NamedTuple):
+    heads: list[list[Any]]
+    judge_at: float | None
+    clock: float
+
+
+class Claim(NamedTuple):
+    attempts: list[Attempt]
+    clock: float
+    # By job id and run.
+    refused: set[tuple[int, int]]
+    notes: list[list[Any]]
 
 
 def _array(numbers: Iterable[int]) -> str:
@@ -25,44 +41,66 @@ def _fences(attempts: Sequence[Attempt]) -> tuple[str, str]:
     return _array([attempt.job_id for attempt in attempts]), _array([attempt.run for attempt in attempts])
 
 
-async def claim_jobs(
-    session: AsyncSession,
-    worker: str,
-    lease: float,
-    job_types: str,
-    queues: list[str] | None,
-    slots: int,
-    bookmark: float | None,
-) -> tuple[list[Attempt], float | None, float | None]:
-    """Return the attempts, the seconds until more work is known to be due, and the next bookmark."""
+def _successes(reports: Sequence[Report]) -> tuple[str, str, str | None]:
+    results = [f'"{each.job_id}.{each.run}":{outcome.result}' for each, outcome, _ in reports if outcome.result]
+    return *_fences([report[0] for report in reports]), f"{{{','.join(results)}}}" if results else None
+
+
+async def take_jobs(
+    session: AsyncSession, worker: str, lease: float, job_types: str, visits: str, successes: Sequence[Report]
+) -> Claim:
     rows = await session.rows(
-        "select * from tickwell.claim_jobs(%s, make_interval(secs => %s), %s, %s, %s, %s)",
-        (worker, lease, job_types, queues, slots, bookmark),
+        "select * from tickwell.take_jobs(%s, %s, %s, %s, %s, %s, %s)",
+        (worker, f"{lease} s", job_types, visits, *_successes(successes)),
     )
-    wait, next_bookmark = rows.pop()[-2:]
-    attempts = [Attempt(*row[:-2]) for row in rows]
+    clock, refused, notes = json.loads(rows.pop()[-1])
+    attempts = [Attempt(*row[:-1]) for row in rows]
     for attempt in attempts:
         if attempt.scheduled_for is not None:
             attempt.scheduled_for = attempt.scheduled_for.astimezone(UTC)
-    return attempts, wait, next_bookmark
+    return Claim(attempts, clock, set(zip(refused[::2], refused[1::2], strict=True)) if refused else set(), notes)
+
+
+async def survey_lanes(session: AsyncSession, job_types: list[str], queues: list[str] | None) -> Survey:
+    query = "select * from tickwell.survey_lanes(%s::text[], %s::text[])"
+    return Survey(*(await session.rows(query, (job_types, queues)))[0])
+
+
+async def sort_by_owner(
+    session: AsyncSession, lane: Key, field: str, since: Position, batch: int
+) -> tuple[int, Position | None]:
+    query = "select * from tickwell.sort_by_owner(row(%s::text, %s::text, %s::text, %s::int), %s, %s, %s, %s)"
+    ((moved, at, job_id),) = await session.rows(query, (*lane, field, *since, batch))
+    return moved, None if at is None else (at, job_id)
+
+
+async def judge_due_ticks(session: AsyncSession) -> Row:
+    return (await session.rows("select * from tickwell.judge_due_ticks()", ()))[0]
 
 
 async def release_unseen_jobs(session: AsyncSession, worker: str, held: Sequence[Attempt]) -> None:
     await session.rows("select tickwell.release_unseen_jobs(%s, %s)", (worker, _fences(held)[0]))
 
 
-def finish_jobs(
-    session: Session,
-    worker: str,
-    succeeded: Sequence[Attempt],
-    results: dict[Attempt, str],
-    others: list[dict[str, Any]],
-) -> dict[tuple[int, int], str | None]:
-    """Return, by job id and run, the new status of each of `others`, and None for every refused outcome."""
-    by_fence = ",".join(f'"{attempt.job_id}.{attempt.run}":{result}' for attempt, result in results.items())
+def finish_jobs(session: Session, worker: str, reports: Sequence[Report]) -> dict[tuple[int, int], str | None]:
+    """Return, by job id and run, the new status after each failure, and None for every refused outcome."""
+    others = [
+        {
+            "id": attempt.job_id,
+            "run": attempt.run,
+            "verdict": outcome.verdict,
+            "code": outcome.code,
+            "message": outcome.message,
+            "traceback": outcome.traceback,
+            "delay": outcome.delay,
+            "stopped": outcome.stopped,
+        }
+        for attempt, outcome, _ in reports
+        if outcome.verdict != "done"
+    ]
+    successes = _successes([report for report in reports if report[1].verdict == "done"])
     rows = session.rows(
-        "select * from tickwell.finish_jobs(%s, %s, %s, %s, %s)",
-        (worker, *_fences(succeeded), f"{{{by_fence}}}" if results else None, json.dumps(others, ensure_ascii=False)),
+        "select * from tickwell.finish_jobs(%s, %s, %s, %s, %s)", (worker, *successes, as_jsonb(others))
     )
     return {(job_id, run): status for job_id, run, status in rows}
 

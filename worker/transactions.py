@@ -3,12 +3,14 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager, suppress
+from collections.abc import AsyncIterator, Generator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
+from typing import Any, NoReturn
 
 import psycopg
-from psycopg.rows import tuple_row
-from psycopg_pool import AsyncConnectionPool
+from psycopg import sql
+from psycopg.pq import ExecStatus, TransactionStatus
 
 from tickwell.errors import DatabaseUnavailable
 from tickwell.handlers.attempt import Attempt
@@ -17,15 +19,31 @@ from tickwell.settings import Settings
 from tickwell.storage.connection import (
     AsyncConnection,
     Connection,
-    Row,
-    connection_options,
     is_outage,
+    raise_failure,
+    statements,
     unreachable,
+    unwrap,
+    wrap,
 )
 from tickwell.storage.database import Database
-from tickwell.worker.statements import COMPLETE_IN_TRANSACTION, NAME_TRANSACTION
+from tickwell.storage.threads import in_thread
+from tickwell.worker import forks
+from tickwell.worker.admission import Admission
+from tickwell.worker.lender import Lender, Loan
+
+Steps = Generator[Any, Any, None]
 
 _RETRY_EVERY = 0.25
+# None of this takes a snapshot, so the handler can still choose an isolation level. `tickwell.evict_stale_attempts`
+# finds the transaction by its name.
+_BEGIN = b"begin; set local application_name = 'tickwell-job %d.%d'; show transaction_read_only"
+# Deferred triggers run as the handler left things, and the completion runs as ourselves.
+_COMMIT = (
+    b"set constraints all immediate; set local session authorization default; set local role to default; "
+    b"select tickwell.complete_or_abort(%s, %d, %d); commit; %s"
+)
+_NOT_CURRENT = "TW003"
 
 
 def require_current(attempt: Attempt) -> None:
@@ -33,137 +51,219 @@ def require_current(attempt: Attempt) -> None:
         raise AttemptLost(f"This attempt was stopped ({attempt.stop_code}), so it may write nothing.")
 
 
-def _require_unused(attempt: Attempt) -> None:
-    if attempt.committed:
-        raise RuntimeError("job.transaction() completes the job, so an attempt can commit only one.")
+def _refuse_to_end(_connection: object) -> NoReturn:
+    raise psycopg.ProgrammingError("job.transaction() commits as its block ends. Raise an exception to roll it back.")
 
 
-def _first_statement(attempt: Attempt) -> bytes:
-    return b"show transaction_read_only; " + NAME_TRANSACTION % (attempt.job_id, attempt.run)
+class _Lent(Connection):
+    commit = rollback = _refuse_to_end
 
 
-def _require_writable(answer: Row | None) -> None:
-    if answer == ("on",):
-        raise psycopg.errors.ReadOnlySqlTransaction("the server is read-only")
+class _LentAsync(AsyncConnection):
+    commit = rollback = _refuse_to_end
 
 
-def _require_completed(answer: Row | None) -> None:
-    if answer != (True,):
-        raise AttemptLost("This attempt was cancelled or lost its lease, so its transaction was rolled back.")
+class _Block:
+    """One `with` block. Its steps are generators for a connection's `wait`, and so serve both kinds."""
+
+    connection: Connection | AsyncConnection
+
+    def __init__(self, settings: Settings, node: bytes, lender: Lender, attempt: Attempt) -> None:
+        self.loan = Loan(lender, attempt)
+        self._settings = settings
+        self._node = node
+        self._lender = lender
+        self._attempt = attempt
+        self._generation = forks.generation
+        self._clean = False
+
+    def take_line(self) -> bool:
+        """False if a new one is needed."""
+        require_current(self._attempt)
+        self.loan.line = self.loan.line or self._lender.idle_line()
+        return self.loan.line is not None
+
+    def connect(self) -> None:
+        self.loan.line = self._lender.new_line()
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.loan.line is not None and self.loan.line.pooled
+
+    def wrap(self, kind: Any) -> Any:
+        """A new object each time, so that nothing that a handler sets on it, or keeps of it, reaches the next job."""
+        assert self.loan.line is not None
+        if hasattr(self, "connection"):
+            unwrap(self.connection)
+        self._clean = False
+        self.connection = wrap(kind, self.loan.line.pgconn, self._settings.database_timeout)
+        return self.connection
+
+    def begin(self) -> Steps:
+        results = yield from statements(self.connection.pgconn, _BEGIN % (self._attempt.job_id, self._attempt.run))
+        raise_failure(results)
+        if results[-1].get_value(0, 0) == b"on":
+            raise psycopg.errors.ReadOnlySqlTransaction("the server is read-only")
+
+    @contextmanager
+    def outlasting_an_outage(self) -> Iterator[None]:
+        try:
+            yield
+        except DatabaseUnavailable:
+            pass
+        except psycopg.Error as error:
+            if not is_outage(error, self.connection):
+                raise
+            self.loan.drop_line()
+            self._lender.close_idle()
+
+    def hand_over(self) -> None:
+        """The handler's own queries may take as long as they like, until its attempt is stopped."""
+        require_current(self._attempt)
+        self.connection.patience = math.inf
+        self.connection.abandoned = lambda: self._attempt.stop_code is not None
+
+    def commit(self) -> Steps:
+        if forks.generation != self._generation:
+            forks.leave(None)
+        require_current(self._attempt)
+        pgconn, attempt = self.connection.pgconn, self._attempt
+        if pgconn.transaction_status == TransactionStatus.IDLE:
+            raise psycopg.ProgrammingError("The handler ended job.transaction() itself, so the job was not completed.")
+        # A commit may run deferred triggers, or wait for a standby.
+        self.connection.patience, self.connection.abandoned = 3 * self._settings.database_timeout, None
+        assert self.loan.line is not None
+        results = yield from statements(
+            pgconn, _COMMIT % (self._node, attempt.job_id, attempt.run, self.loan.line.reset)
+        )
+        attempt.committed = any(result.command_status == b"COMMIT" for result in results)
+        if not attempt.committed:
+            raise_failure(results)
+        self._clean = results[-1].status != ExecStatus.FATAL_ERROR and self.connection.prepare_threshold is None
+
+    def roll_back(self, error: BaseException | None = None) -> Steps:
+        if forks.generation != self._generation:
+            forks.leave(error)
+        pgconn = self.connection.pgconn
+        if self.loan.line and pgconn.transaction_status not in (TransactionStatus.ACTIVE, TransactionStatus.UNKNOWN):
+            self.connection.patience = self._settings.database_timeout
+            raise_failure((yield from statements(pgconn, b"rollback; " + self.loan.line.reset)))
+            self._clean = self.connection.prepare_threshold is None
+
+    def explain(self, error: BaseException) -> None:
+        """Raise what the handler should see, unless it asked for the rollback."""
+        if isinstance(error, psycopg.Rollback):
+            return
+        if isinstance(error, psycopg.Error):
+            if error.sqlstate == _NOT_CURRENT or self._attempt.stop_code is not None:
+                why = self._attempt.stop_code or "cancelled, or its lease was lost"
+                raise AttemptLost(f"This attempt was stopped ({why}), so its transaction was rolled back.") from error
+            if is_outage(error, self.connection):
+                self._clean = False
+                self._lender.close_idle()
+                raise unreachable(self._settings.dsn, error) from error
+        raise error
+
+    def end(self) -> None:
+        if hasattr(self, "connection"):
+            unwrap(self.connection)
+        self.loan.end(clean=self._clean)
 
 
 class Transactions:
     """While the database is away or every connection is busy, a handler waits: that is no failure of its own."""
 
-    def __init__(
-        self, settings: Settings, node: str, database: Database, loop: asyncio.AbstractEventLoop | None
-    ) -> None:
-        self._settings = settings
-        self._node = node
-        self._database = database
-        self._loop = loop
-        self._pool: AsyncConnectionPool[AsyncConnection] | None = None
+    def __init__(self, settings: Settings, node: str, database: Database) -> None:
+        self._lender = Lender(settings)
+        self._admission = Admission(database)
+        self._new_block = partial(_Block, settings, sql.quote(node).encode(), self._lender)
 
     @contextmanager
     def blocking(self, attempt: Attempt) -> Iterator[Connection]:
         _require_unused(attempt)
-        completed = False
-        with ExitStack() as stack:
-            while True:
-                require_current(attempt)
-                with suppress(DatabaseUnavailable):
-                    connection = stack.enter_context(self._begin(attempt))
-                    break
-                time.sleep(_RETRY_EVERY)
-            with self._lend(connection, attempt):
+        self._lender.places.take(partial(require_current, attempt))
+        block = self._new_block(attempt)
+        try:
+            connection = self._begin(block, attempt)
+            try:
+                block.hand_over()
                 yield connection
-            require_current(attempt)
-            cursor = connection.execute(COMPLETE_IN_TRANSACTION, (self._node, attempt.job_id, attempt.run))
-            _require_completed(cursor.fetchone())
-            completed = True
-        attempt.committed = completed
+                connection.wait(block.commit())
+            except BaseException as error:
+                with suppress(psycopg.Error):
+                    connection.wait(block.roll_back(error))
+                block.explain(error)
+        finally:
+            block.end()
 
     @asynccontextmanager
     async def awaited(self, attempt: Attempt) -> AsyncIterator[AsyncConnection]:
         _require_unused(attempt)
-        completed = False
-        async with AsyncExitStack() as stack:
-            while True:
-                require_current(attempt)
-                with suppress(DatabaseUnavailable):
-                    connection = await stack.enter_async_context(self._begin_async(attempt))
-                    break
-                await asyncio.sleep(_RETRY_EVERY)
-            with self._lend(connection, attempt):
+        await self._lender.places.take_async()
+        block = self._new_block(attempt)
+        try:
+            connection = await self._begin_async(block)
+            try:
+                block.hand_over()
                 yield connection
-            require_current(attempt)
-            cursor = await connection.execute(COMPLETE_IN_TRANSACTION, (self._node, attempt.job_id, attempt.run))
-            _require_completed(await cursor.fetchone())
-            completed = True
-        attempt.committed = completed
-
-    async def close(self) -> None:
-        if self._pool is not None:
-            await self._pool.close(timeout=0.2)
-
-    @contextmanager
-    def _lend(self, connection: Connection | AsyncConnection, attempt: Attempt) -> Iterator[None]:
-        """The handler's own queries may take as long as they like, until its attempt is stopped."""
-        connection.patience = math.inf
-        connection.abandoned = lambda: attempt.stop_code is not None
-        try:
-            yield
+                await connection.wait(block.commit())
+            except BaseException as error:
+                with suppress(psycopg.Error):
+                    await connection.wait(block.roll_back(error))
+                block.explain(error)
         finally:
-            # A commit may run deferred triggers, or wait for a standby.
-            connection.patience = 3 * self._settings.database_timeout
-            connection.abandoned = None
-            connection.row_factory = tuple_row
+            block.end()
 
-    @contextmanager
-    def _begin(self, attempt: Attempt) -> Iterator[Connection]:
-        with self._database.connection() as connection, connection.transaction():
-            _require_writable(connection.execute(_first_statement(attempt)).fetchone())
-            yield connection
+    def close(self) -> None:
+        self._lender.close_idle()
 
-    @asynccontextmanager
-    async def _begin_async(self, attempt: Attempt) -> AsyncIterator[AsyncConnection]:
-        # A pool belongs to one event loop. A handler on a loop of its own gets a connection of its own.
-        pool = await self._open_pool() if asyncio.get_running_loop() is self._loop else None
-        connection = await self._connect(pool)
-        connection.patience = self._settings.database_timeout
-        try:
-            async with connection.transaction():
-                cursor = await connection.execute(_first_statement(attempt))
-                _require_writable(await cursor.fetchone())
-                yield connection
-        except psycopg.Error as error:
-            if not is_outage(error, connection):
-                raise
-            await connection.close()
-            if pool is not None:
-                await pool.drain()
-            raise unreachable(self._settings.dsn, error) from error
-        finally:
-            await (connection.close() if pool is None else pool.putconn(connection))
+    def _begin(self, block: _Block, attempt: Attempt) -> Connection:
+        admission, alone = self._admission, False
+        while True:
+            with block.outlasting_an_outage():
+                if not block.take_line():
+                    block.connect()
+                connection: Connection = block.wrap(_Lent)
+                if alone or not block.is_pooled:
+                    connection.wait(block.begin())
+                    return connection
+                admission.turn.take(partial(require_current, attempt))
+                try:
+                    connection.wait(block.begin())
+                    if admission.sees_a_spare():
+                        return connection
+                    connection.wait(block.roll_back())
+                    alone = admission.may_go_alone()
+                    time.sleep(admission.pause())
+                finally:
+                    admission.turn.give_back()
+                continue
+            time.sleep(_RETRY_EVERY)
 
-    async def _connect(self, pool: AsyncConnectionPool[AsyncConnection] | None) -> AsyncConnection:
-        try:
-            if pool is not None:
-                return await pool.getconn(timeout=2)
-            return await AsyncConnection.connect(**connection_options(self._settings.dsn, "tickwell"))
-        except psycopg.OperationalError as error:
-            raise unreachable(self._settings.dsn, error) from None
+    async def _begin_async(self, block: _Block) -> AsyncConnection:
+        admission, alone = self._admission, False
+        while True:
+            with block.outlasting_an_outage():
+                if not block.take_line():
+                    await in_thread(block.connect)
+                connection: AsyncConnection = block.wrap(_LentAsync)
+                if alone or not block.is_pooled:
+                    await connection.wait(block.begin())
+                    return connection
+                await admission.turn.take_async()
+                try:
+                    await connection.wait(block.begin())
+                    if await in_thread(admission.sees_a_spare):
+                        return connection
+                    await connection.wait(block.roll_back())
+                    alone = await in_thread(admission.may_go_alone)
+                    await asyncio.sleep(admission.pause())
+                finally:
+                    admission.turn.give_back()
+                continue
+            await asyncio.sleep(_RETRY_EVERY)
 
-    async def _open_pool(self) -> AsyncConnectionPool[AsyncConnection]:
-        if self._pool is None:
-            self._pool = AsyncConnectionPool(
-                connection_class=AsyncConnection,
-                kwargs=connection_options(self._settings.dsn, "tickwell"),
-                min_size=0,
-                max_size=self._settings.pool_size,
-                max_idle=60,
-                reconnect_timeout=1,
-                open=False,
-            )
-        await self._pool.open()
-        return self._pool
+
+def _require_unused(attempt: Attempt) -> None:
+    if attempt.committed:
+        raise RuntimeError("job.transaction() completes the job, so an attempt can commit only one.")

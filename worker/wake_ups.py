@@ -2,14 +2,17 @@
 
 import asyncio
 import importlib
+import json
 import secrets
 from collections.abc import Awaitable, Callable
+from typing import Any
 
 from tickwell.node.logs import log
 from tickwell.node.loop import Pulse
 from tickwell.redis_link import TIMEOUTS, WAKE_UP_CHANNEL
 from tickwell.settings import Settings
 from tickwell.storage.session import AsyncSession
+from tickwell.storage.threads import in_thread
 
 _PROBE_EVERY = 10
 
@@ -17,7 +20,9 @@ _PROBE_EVERY = 10
 class WakeUps:
     """A channel counts as working only while our own probe comes back through it."""
 
-    def __init__(self, settings: Settings, on_jobs: Callable[[str], None], on_cancels: Callable[[], None]) -> None:
+    def __init__(
+        self, settings: Settings, on_jobs: Callable[[list[Any] | None], None], on_cancels: Callable[[], None]
+    ) -> None:
         self._settings = settings
         self._on_jobs = on_jobs
         self._on_cancels = on_cancels
@@ -57,7 +62,7 @@ class WakeUps:
             self._working ^= {channel}
             log.info("wake_ups.changed", channel=self.channel)
             # Nothing is replayed after a gap, so look for what was missed.
-            self._on_jobs("")
+            self._on_jobs(None)
 
     async def _listen(self) -> None:
         session = AsyncSession(self._settings, "listen")
@@ -65,13 +70,13 @@ class WakeUps:
             connection = await session.open()
             if session.pooled:
                 return  # LISTEN would stay behind on a server connection that others go on to use.
-            await session.rows(f"listen tickwell_jobs; listen tickwell_cancels; listen {self._probe}")
+            await session.rows(f"listen tickwell_lanes; listen tickwell_cancels; listen {self._probe}")
             while True:
                 await session.rows(f"notify {self._probe}")
                 echoed = False
                 async for hint in connection.notifies(timeout=_PROBE_EVERY):
-                    if hint.channel == "tickwell_jobs":
-                        self._on_jobs(hint.payload)
+                    if hint.channel == "tickwell_lanes":
+                        self._on_jobs(json.loads(hint.payload) if hint.payload else None)
                     elif hint.channel == "tickwell_cancels":
                         self._on_cancels()
                     else:
@@ -85,7 +90,7 @@ class WakeUps:
     async def _subscribe(self) -> None:
         assert self._settings.redis_url is not None
         # The import is slow enough to make a tick late.
-        redis = await asyncio.to_thread(importlib.import_module, "redis.asyncio")
+        redis = await in_thread(importlib.import_module, "redis.asyncio")
         url = self._settings.redis_url.get_secret_value()
         clock = asyncio.get_running_loop().time
         async with redis.Redis.from_url(url, retry=None, **TIMEOUTS) as client, client.pubsub() as subscription:
@@ -99,6 +104,6 @@ class WakeUps:
                         echoed = True
                         self._set_working("redis", True)
                     elif message and message["type"] == "message" and self.channel != "listen":
-                        self._on_jobs(message["data"].decode(errors="replace"))
+                        self._on_jobs(None)
                 if not echoed:
                     raise ConnectionError("Redis did not answer a ping")

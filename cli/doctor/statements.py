@@ -3,7 +3,7 @@
 JOB_TYPES_WITHOUT_WORKER = """
     with wanted as (
         select job_type collate "C" as job_type, queue collate "C" as queue
-        from tickwell.lanes(tickwell.waiting_job_types()) where run_at <= now()
+        from tickwell.lane_heads(tickwell.waiting_job_types()) where run_at <= now()
         union
         select job_type::text, queue::text from tickwell.schedules where not paused and expand_from is not null
     )

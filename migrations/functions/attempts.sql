@@ -3,23 +3,9 @@
 -- The fence is `locked_by = worker and runs = run`. It leaves `status` out on purpose: naming it would let
 -- the planner choose the index of running jobs over the primary key.
 
--- Ends the open `job.transaction()` of every attempt that is over, so that its locks cannot outlive it.
-create or replace function tickwell.evict_stale_transactions() returns void
-language plpgsql as $$
-begin
-    perform pg_terminate_backend(session.pid)
-    from pg_stat_activity as session,
-        regexp_match(session.application_name, '^tickwell-job ([0-9]{1,18})[.]([0-9]{1,9})$') as attempt
-    where session.datname = current_database() and session.usename = session_user and attempt is not null
-        and session.xact_start is not null
-        and not coalesce((
-            select runs = attempt[2]::int and locked_until > clock_timestamp()
-            from tickwell.job_queue where id = attempt[1]::bigint
-        ), false);
-end $$;
-
--- Ends an attempt that did not succeed. The verdict is 'retry', 'dead', or 'release', which gives the
--- attempt back. Returns the job's new status, or null if the attempt is no longer the current one.
+-- Ends an attempt that did not succeed. The verdict is 'retry', 'dead', 'release', which gives the attempt back, or
+-- 'unstarted', which is a release before the handler began. Returns the job's new status, or null if the attempt is
+-- no longer the current one.
 create or replace function tickwell.end_attempt(
     worker text, job_id bigint, run int, verdict text, code text, message text, traceback text, delay float8
 ) returns text
@@ -27,21 +13,23 @@ language plpgsql as $$
 declare
     now timestamptz;
     job tickwell.job_queue;
+    released boolean := verdict in ('release', 'unstarted');
     new_status text;
 begin
+    -- The strongest lock, which `complete_in_transaction` relies on.
     select * into job from tickwell.job_queue where id = job_id and locked_by = worker and runs = run for update;
     if not found then
         return null;
-    elsif job.status = 'done' then
+    elsif job.status = 'done' or exists (select from tickwell.committed_attempts as c where (c.job_id, c.run) = (job.id, job.runs)) then
         -- Its transaction has committed, and nothing that the handler did afterwards undoes that.
-        update tickwell.job_queue set locked_until = null where id = job_id;
+        perform tickwell.mark_done(worker, array[job_id], array[run], null);
         return 'done';
     end if;
 
     now := clock_timestamp();
     new_status := case
         when job.cancel_code is not null then 'cancelled'
-        when verdict = 'release' then 'pending'
+        when released then 'pending'
         when verdict = 'dead' or job.attempts >= job.max_attempts then 'dead'
         else 'failed'
     end;
@@ -52,28 +40,74 @@ begin
 
     update tickwell.job_queue
     set status = new_status, locked_by = null, locked_until = null, overdue_since = null, cancel_code = null,
-        attempts = attempts - (verdict = 'release')::int,
+        attempts = attempts - released::int,
         crashes = crashes + (code is not distinct from 'JOB_LOCK_TIMEOUT_RECLAIMED')::int,
         finished_at = case when new_status in ('dead', 'cancelled') then now end,
         run_at = case when new_status in ('pending', 'failed') and delay is not null then now + make_interval(secs => delay) else run_at end,
+        start_by = case when new_status = 'pending' and verdict = 'unstarted' then claimed_start_by end,
         wait_reason = case when new_status = 'pending' then message end,
         error_code = case when new_status = 'pending' then error_code else coalesce(cancel_code, code) end,
         error = case when new_status = 'pending' then error else message end
-    where id = job_id;
+    where id = job_id
+    returning * into job;
 
     if job.gate is not null then
         perform tickwell.pass_turn(job.schedule);
     end if;
     -- Other workers sleep until the time that they last heard of, and this one may be leaving.
-    if new_status in ('pending', 'failed') and coalesce(delay, 0) < 31 and (verdict <> 'release' or delay is null) then
-        perform tickwell.wake_workers(job.queue);
+    if job.finished_at is null and coalesce(delay, 0) < 31 and (not released or delay is null) then
+        perform tickwell.hint_lane(tickwell.lane_hint(
+            job.job_type, job.queue, job.priority, (job.schedule is not null and job.tick_kind is null)::int, job.run_at
+        ));
     end if;
     return new_status;
 end $$;
 
--- Writes a batch of outcomes; sending one again after a lost reply is harmless. Successes come as `ids` and
--- `runs`, with `results` by `id.run`; `others` are arguments for `end_attempt`. Returns the new status of each
--- of the others, and a null status for every outcome that was refused.
+-- Writes successes, with `results` by `id.run`. Sending them again after a lost reply is harmless.
+-- Returns the id and the run of each one that was refused, one after the other.
+create or replace function tickwell.mark_done(worker text, ids bigint[], runs int[], results jsonb) returns bigint[]
+language plpgsql as $$
+declare
+    now timestamptz := clock_timestamp();
+    batch_run int := runs[1];
+    written int;
+    gated text[];
+    refused bigint[];
+begin
+    -- One run at a time spares a join. Nearly always there is only one.
+    if batch_run <> any (runs) then
+        for batch_run in select distinct unnest(runs) loop
+            refused := refused || tickwell.mark_done(
+                worker, array(select o.id from unnest(ids, runs) as o (id, run) where o.run = batch_run), array[batch_run], results
+            );
+        end loop;
+        return refused;
+    end if;
+
+    with done as (
+        update tickwell.job_queue as j
+        set status = 'done', finished_at = coalesce(j.finished_at, now), locked_until = null, cancel_code = null,
+            result = case when results is not null then results -> (j.id || '.' || j.runs) end,
+            error_code = null, error = null
+        where j.id = any (ids) and j.locked_by = worker and j.runs = batch_run
+        returning j.schedule, j.gate
+    )
+    select count(*), array_agg(schedule::text) filter (where gate is not null) into written, gated from done;
+
+    if gated is not null then
+        perform tickwell.pass_turn(name) from unnest(gated) as name;
+    end if;
+    if written < cardinality(ids) then
+        refused := array(
+            select unnest(array[sent.id, batch_run]) from unnest(ids) as sent (id)
+            where (select j.locked_by = worker and j.runs = batch_run from tickwell.job_queue as j where j.id = sent.id) is not true
+        );
+    end if;
+    return refused;
+end $$;
+
+-- Writes a batch of outcomes: successes as `mark_done` takes them, and `others` as arguments for `end_attempt`.
+-- Returns the new status of each of the others, and a null status for every outcome that was refused.
 create or replace function tickwell.finish_jobs(worker text, ids bigint[], runs int[], results jsonb, others jsonb)
 returns table (job_id bigint, run int, new_status text)
 language plpgsql
@@ -81,58 +115,60 @@ set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cach
 set lock_timeout = '2s'
 as $$
 declare
-    now timestamptz := clock_timestamp();
-    batch record;
-    written int;
-    gated text[];
+    stopped bigint[] := array(select id from jsonb_to_recordset(others) as o (id bigint, stopped boolean) where o.stopped);
+    refused bigint[];
 begin
-    -- Grouping by run spares a join. Nearly always there is one group.
-    for batch in select o.run, array_agg(o.id) as ids from unnest(ids, runs) as o (id, run) group by o.run loop
-        with done as (
-            update tickwell.job_queue as j
-            set status = 'done', finished_at = coalesce(j.finished_at, now), locked_until = null, cancel_code = null,
-                result = case when results is not null then results -> (j.id || '.' || j.runs) end,
-                error_code = null, error = null
-            where j.id = any (batch.ids) and j.locked_by = worker and j.runs = batch.run
-            returning j.schedule, j.gate
-        )
-        select count(*), array_agg(schedule::text) filter (where gate is not null) into written, gated from done;
+    -- Whoever waits for jobs' rows takes them in the order of their ids, so nobody deadlocks.
+    perform from tickwell.job_queue
+    where id = any (ids || array(select (jsonb_array_elements(others) -> 'id')::bigint)) and locked_by = worker
+    order by id for no key update;
 
-        if gated is not null then
-            perform tickwell.pass_turn(name) from unnest(gated) as name;
-        end if;
-        if written < cardinality(batch.ids) then
-            return query
-            select sent.id, batch.run, null::text from unnest(batch.ids) as sent (id)
-            where (select j.locked_by = worker and j.runs = batch.run from tickwell.job_queue as j where j.id = sent.id) is not true;
-        end if;
-    end loop;
+    refused := tickwell.mark_done(worker, ids, runs, results);
+    return query select refused[place], refused[place + 1]::int, null::text from generate_series(1, cardinality(refused), 2) as place;
 
-    if others <> '[]' then
-        return query
-        select o.id, o.run, tickwell.end_attempt(worker, o.id, o.run, o.verdict, o.code, o.message, o.traceback, o.delay)
-        from jsonb_to_recordset(others)
-            as o (id bigint, run int, verdict text, code text, message text, traceback text, delay float8);
-        if others @> '[{"stopped": true}]' then
-            perform tickwell.evict_stale_transactions();
-        end if;
+    if stopped <> '{}' then
+        perform tickwell.evict_stale_attempts(array(select id from tickwell.job_queue where id = any (stopped) and locked_by = worker
+            and others @> jsonb_build_array(jsonb_build_object('id', id, 'run', job_queue.runs))));
     end if;
+    return query
+    select o.id, o.run, tickwell.end_attempt(worker, o.id, o.run, o.verdict, o.code, o.message, o.traceback, o.delay)
+    from jsonb_to_recordset(others) as o (id bigint, run int, verdict text, code text, message text, traceback text, delay float8);
 end $$;
 
--- The last statement of `job.transaction()`. The lease stays until the handler's result follows.
+-- The last step of `job.transaction()`. The lease stays until the handler's result follows.
 create or replace function tickwell.complete_in_transaction(worker text, job_id bigint, run int) returns boolean
 language plpgsql set enable_seqscan = off as $$
 begin
-    update tickwell.job_queue set status = 'done', finished_at = clock_timestamp(), error_code = null, error = null
-    where id = job_id and locked_by = worker and runs = run and finished_at is null and cancel_code is null;
+    if current_setting('transaction_isolation') in ('read committed', 'read uncommitted') then
+        update tickwell.job_queue set status = 'done', finished_at = clock_timestamp(), error_code = null, error = null
+        where id = job_id and locked_by = worker and runs = run and finished_at is null and cancel_code is null;
+        return found;
+    end if;
+
+    -- A renewal since the snapshot would fail an update. It does not fail a key-share lock, but `end_attempt` does, and
+    -- waits for one. So the attempt is current until this commits, and whoever ends it afterwards finds the record.
+    perform from tickwell.job_queue
+    where id = job_id and locked_by = worker and runs = run and finished_at is null and cancel_code is null for key share;
+    if found then
+        insert into tickwell.committed_attempts values (job_id, run);
+    end if;
     return found;
+end $$;
+
+-- The same as an error, so that the COMMIT can travel with it.
+create or replace function tickwell.complete_or_abort(worker text, job_id bigint, run int) returns void
+language plpgsql as $$
+begin
+    if not tickwell.complete_in_transaction(worker, job_id, run) then
+        raise 'The attempt is no longer the current one.' using errcode = 'TW003';
+    end if;
 end $$;
 
 -- Hands back what a claim took if its reply never arrived: those jobs did not start.
 create or replace function tickwell.release_unseen_jobs(worker text, known_ids bigint[]) returns void
 language plpgsql set enable_seqscan = off set jit = off as $$
 begin
-    perform tickwell.end_attempt(worker, id, runs, 'release', null, null, null, null)
+    perform tickwell.end_attempt(worker, id, runs, 'unstarted', null, null, null, null)
     from (
         select id, runs from tickwell.job_queue
         where status = 'running' and locked_by = worker and id <> all (known_ids) for update skip locked
@@ -151,7 +187,7 @@ begin
     where id = any (array(
         select id from tickwell.job_queue
         where id = any (ids) and locked_by = worker and locked_until < now + lease * 0.8
-        for update skip locked
+        for no key update skip locked
     ));
     return query
     select held.id, held.run, job.cancel_code
@@ -164,36 +200,40 @@ begin
 end $$;
 
 -- Takes jobs back from workers that stopped renewing. The attempt counts, and the job keeps its place in line.
+--
+-- An expired lease is enough only if this worker is steady and the holder has been silent too. Otherwise a stall may
+-- be to blame: the job is noted, and taken if it has not been renewed a lease later.
 create or replace function tickwell.reclaim_jobs(worker text, lease interval)
 returns table (job_id bigint, type_name text, attempt int, lost_worker text, seconds float8, new_status text)
 language plpgsql set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
 declare
     now timestamptz := clock_timestamp();
     steady boolean := tickwell.may_judge_silence(worker, lease);
-    name text := '';
+    -- Short-lived workers never grow steady, so they act on one another's notes.
+    trusts_notes boolean := steady or exists (select from tickwell.nodes where id = worker and steady_since = started_at);
+    lost bigint[];
+    doubtful bigint[];
 begin
-    -- A turn is passed on when a tick finishes. This catches the rarer ends, such as a cancelled tick.
-    loop
-        select schedule into name from tickwell.job_queue
-        where gate = 'parked' and finished_at is null and schedule > name order by schedule limit 1;
-        exit when not found;
-        if not exists (select from tickwell.job_queue where gate = 'open' and schedule = name and finished_at is null) then
-            perform tickwell.pass_turn(name);
-        end if;
-    end loop;
+    perform tickwell.review_parked_ticks();
 
-    if not steady then
-        -- Short-lived workers never grow steady, so one notes an expired lease and a later one acts on it.
+    select array_agg(id) filter (where is_lost), array_agg(id) filter (where not is_lost and overdue_since is null)
+    into lost, doubtful
+    from (
+        select id, overdue_since, coalesce(trusts_notes and overdue_since < now - lease, false) or steady and not exists (
+            select from tickwell.nodes as holder where holder.id = locked_by and holder.seen_at > locked_until - lease / 2
+        ) as is_lost
+        from tickwell.job_queue where status = 'running' and locked_until < now
+    ) as expired;
+
+    if doubtful is not null then
         update tickwell.job_queue set overdue_since = now
-        where id = any (array(
-            select id from tickwell.job_queue
-            where status = 'running' and locked_until < now and overdue_since is null for update skip locked
-        ));
-        if not exists (select from tickwell.nodes where id = worker and steady_since = started_at) then
-            return;
-        end if;
-    else
-        perform tickwell.evict_stalled_nodes(lease), tickwell.evict_stale_transactions();
+        where id = any (array(select id from tickwell.job_queue where id = any (doubtful) and locked_until < now for no key update skip locked));
+    end if;
+    if steady then
+        perform tickwell.evict_stalled_nodes(lease);
+    end if;
+    if steady or lost is not null then
+        perform tickwell.evict_stale_attempts(lost);
     end if;
 
     return query
@@ -202,20 +242,7 @@ begin
         format('Worker %s stopped renewing its lease.', locked_by), null, null
     )
     from (
-        select * from tickwell.job_queue
-        where status = 'running' and locked_until < now and (steady or overdue_since < now - lease)
+        select * from tickwell.job_queue where id = any (lost) and locked_until < now and finished_at is null
         limit 5000 for update skip locked
     ) as expired;
-end $$;
-
-
--- Claims a business key for the current attempt. Returns whether this call won it, or null to a stale attempt.
-create or replace function tickwell.claim_once(worker text, claimant bigint, run int, wanted text, call uuid) returns boolean
-language plpgsql set enable_seqscan = off as $$
-begin
-    if not exists (select from tickwell.job_queue where id = claimant and locked_by = worker and runs = run) then
-        return null;
-    end if;
-    insert into tickwell.once_keys (key, job_id, token) values (wanted, claimant, call) on conflict do nothing;
-    return found or exists (select from tickwell.once_keys where key = wanted and token = call);
 end $$;

@@ -1,15 +1,5 @@
 -- The leader's lease, and the list of live nodes.
 
--- A frozen or cut-off client can leave its session in the middle of a statement, holding row locks.
-create or replace function tickwell.evict_stalled_nodes(patience interval) returns void
-language plpgsql as $$
-begin
-    perform pg_terminate_backend(pid)
-    from pg_stat_activity
-    where datname = current_database() and usename = session_user and starts_with(application_name, 'tickwell-node ')
-        and wait_event_type = 'Client' and xact_start < clock_timestamp() - patience;
-end $$;
-
 -- Acquires or renews the lease. Returns its epoch, or null to a follower; `reason` only on a takeover.
 create or replace function tickwell.hold_lease(node text, lease interval, sign bigint, out held_epoch bigint, out reason text)
 language plpgsql set lock_timeout = '2s' as $$
@@ -77,7 +67,20 @@ language plpgsql set lock_timeout = '2s' as $$
 declare
     now timestamptz := clock_timestamp();
     node tickwell.nodes := jsonb_populate_record(null::tickwell.nodes, report);
+    stalled boolean := false;
 begin
+    -- While nobody can write jobs, nobody can renew a lease. That is as good as an outage.
+    begin
+        lock table tickwell.job_queue in row exclusive mode nowait;
+    exception when lock_not_available then
+        stalled := true;
+    end;
+    -- The leader only samples the workers, and would miss one that runs in bursts.
+    delete from tickwell.unhandled_job_types where (job_type, queue) in (
+        select job_type, queue from tickwell.unhandled_job_types
+        where job_type = any (node.job_types) and (node.queues is null or queue = any (node.queues)) for update skip locked
+    );
+
     insert into tickwell.nodes as known (
         id, kind, version, app, fingerprint, job_types, queues, concurrency, running, wake_ups, pooled, problem,
         clock_skew, started_at, steady_since, seen_at, expires_at
@@ -87,9 +90,9 @@ begin
         node_clock - extract(epoch from now), now, now, now, now + lease
     )
     on conflict (id) do update
-    set running = excluded.running, wake_ups = excluded.wake_ups, pooled = excluded.pooled,
+    set fingerprint = excluded.fingerprint, running = excluded.running, wake_ups = excluded.wake_ups, pooled = excluded.pooled,
         problem = excluded.problem, clock_skew = excluded.clock_skew, seen_at = now, expires_at = excluded.expires_at,
-        steady_since = case when known.seen_at < now - lease / 2 then now else known.steady_since end;
+        steady_since = case when stalled or known.seen_at < now - lease / 2 then now else known.steady_since end;
 end $$;
 
 -- After an outage every lease looks expired, so a node may only read silence as death once it has been in

@@ -22,6 +22,15 @@ begin
     if me.steady_since > me.started_at and not tickwell.may_judge_silence(node, lease) then
         return null;
     end if;
+    -- Workers that fell silent without leaving may only have met an outage. Their release gets one more lease.
+    if not tickwell.may_judge_silence(node, lease) then
+        with silent as (
+            select id, fingerprint from tickwell.nodes as n
+            where n.app = me.app and n.fingerprint <> me.fingerprint and n.expires_at <= now for update skip locked
+        ),
+        noted as (update tickwell.nodes set fingerprint = null where id in (select id from silent))
+        update tickwell.app_releases set live_until = now + lease where app = me.app and fingerprint in (select fingerprint from silent);
+    end if;
 
     with known as (
         select r.schedules, r.first_seen, r.live_until, exists (
@@ -55,7 +64,8 @@ begin
     on conflict (name) do update
     set job_type = excluded.job_type, cron = excluded.cron, timezone = excluded.timezone, payload = excluded.payload,
         catch_up = excluded.catch_up, overlap = excluded.overlap, queue = excluded.queue, priority = excluded.priority,
-        jitter = excluded.jitter, grace = excluded.grace, declared = excluded.declared
+        jitter = excluded.jitter, grace = excluded.grace, declared = excluded.declared,
+        org = excluded.org, starts_at = excluded.starts_at, ends_at = excluded.ends_at
     where s.app = excluded.app;
 
     return array(

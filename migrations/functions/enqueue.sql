@@ -1,29 +1,5 @@
--- Enqueueing. `tickwell.enqueue` and `tickwell.tick` are public; the Python client checks its input
+-- Enqueueing. `tickwell.enqueue` is public; the Python client checks its input
 -- itself, so that a refusal cannot abort the caller's transaction, and then calls one of the `add_` functions.
-
--- The hint is a queue's name, or empty for all. PostgreSQL folds equal hints of one transaction.
-create or replace function tickwell.wake_workers(queue text default '') returns void
-language plpgsql as $$
-begin
-    perform pg_notify('tickwell_jobs', queue);
-end $$;
-
--- Commits that notify take one server-wide lock and cannot share a disk flush. A statement that commits
--- at once may therefore leave the hint to another that is under way: workers look again soon after a hint.
-create or replace function tickwell.hint_new_job(queue text, commits_at_once boolean) returns void
-language plpgsql as $$
-begin
-    if not commits_at_once or pg_try_advisory_xact_lock(hashtext('tickwell.hint'), hashtext(queue)) then
-        perform pg_notify('tickwell_jobs', queue);
-    end if;
-end $$;
-
-create or replace function tickwell.tick() returns void
-language plpgsql as $$
-begin
-    perform pg_notify('tickwell_schedules', ''), tickwell.wake_workers();
-end $$;
-
 
 -- The same limits, measured the same way, as in the Python client.
 create or replace function tickwell.check_payload(payload jsonb) returns void
@@ -83,7 +59,9 @@ begin
         returning id into job_id;
         created := found;
         if created then
-            perform tickwell.hint_new_job(coalesce(job.queue, 'default'), commits_at_once);
+            perform tickwell.hint_new_jobs(
+                job.job_type, coalesce(job.queue, 'default'), coalesce(job.priority, 'normal'), coalesce(job.run_at, now()), commits_at_once
+            );
             return;
         end if;
         job_id := tickwell.key_holder(job.idempotency_key);
@@ -111,11 +89,11 @@ begin
         returning id
     )
     select array_agg(id) into ids from added;
-    perform tickwell.hint_new_job(queue_name, commits_at_once);
+    perform tickwell.hint_new_jobs(type_name, queue_name, rank, due, commits_at_once);
     return ids;
 end $$;
 
--- Returns a row for each job, in the order given.
+-- Returns a row for each job, in the order given. Only clients of the first release pass `queues`.
 create or replace function tickwell.add_jobs(jobs jsonb, queues text[], commits_at_once boolean)
 returns table (job_id bigint, created boolean)
 language plpgsql as $$
@@ -154,7 +132,11 @@ begin
         exception when no_data_found then
         end;
     end loop;
-    perform tickwell.hint_new_job(queue, commits_at_once) from unnest(queues) as queue;
+    perform tickwell.hint_new_jobs(
+        job.job_type, coalesce(job.queue, 'default'), coalesce(job.priority, 'normal'), least(min(job.run_at), now()), commits_at_once
+    )
+    from jsonb_to_recordset(jobs) as job (job_type text, queue text, priority text, run_at timestamptz)
+    group by job.job_type, job.queue, job.priority;
     return query select holder, holder = wanted from unnest(holders, ids) as job (holder, wanted);
 end $$;
 

@@ -37,30 +37,41 @@ begin
                    order by j.scheduled_for desc limit 100
                ) as recent
            ) else 0 end
-    from tickwell.schedules as s
-    where not s.paused and s.expand_from is not null and greatest(s.expand_from, s.deferred_until) <= now + lookahead
-        and (s.deferred_until is null or s.deferred_until <= now)
-    order by greatest(s.expand_from, s.deferred_until)
+    -- Schedules that are being paced come last, or enough of them would make every other one late.
+    from unnest('{false,true}'::boolean[]) as paced, lateral (
+        select * from tickwell.schedules as s
+        where not s.paused and s.expand_from is not null and greatest(s.expand_from, s.deferred_until) <= now + lookahead
+            and case when paced then s.deferred_until <= now else s.deferred_until is null end
+        order by greatest(s.expand_from, s.deferred_until) limit batch
+    ) as s
     limit batch;
 end $$;
 
 -- One row for a run of skipped ticks. Where there are several, `result` holds their range and count.
+-- Ticks that a backfill has made meanwhile are not counted, and one of them may hold the first tick's key.
 create or replace function tickwell.record_skipped(
     schedule text, job_type text, queue text, org text, code text, reason text,
     first_tick timestamptz, last_tick timestamptz, count bigint
 ) returns void
 language plpgsql as $$
+declare
+    key text := tickwell.tick_key(schedule, first_tick);
 begin
-    insert into tickwell.job_queue
-        (job_type, queue, org, schedule, scheduled_for, run_at, idempotency_key, status, finished_at, error_code, error, result)
-    values (
-        job_type, queue, org, schedule, first_tick, first_tick, tickwell.tick_key(schedule, first_tick),
-        'skipped', clock_timestamp(), code, reason,
-        case when count > 1 then jsonb_build_object(
-            'from', tickwell.utc_text(first_tick), 'to', tickwell.utc_text(last_tick), 'count', count
-        ) end
-    )
-    on conflict do nothing;
+    count := count - (
+        select count(*) from tickwell.job_queue as j
+        where j.schedule = record_skipped.schedule and scheduled_for between first_tick and last_tick and idempotency_key is not null
+    );
+    if count > 0 then
+        insert into tickwell.job_queue
+            (job_type, queue, org, schedule, scheduled_for, run_at, idempotency_key, status, finished_at, error_code, error, result)
+        values (
+            job_type, queue, org, schedule, first_tick, first_tick, case when tickwell.key_holder(key) is null then key end,
+            'skipped', clock_timestamp(), code, reason,
+            case when last_tick > first_tick then jsonb_build_object(
+                'from', tickwell.utc_text(first_tick), 'to', tickwell.utc_text(last_tick), 'count', count
+            ) end
+        );
+    end if;
 end $$;
 
 -- Stores ticks and moves each cursor past them in one transaction. A plan is dropped if its schedule has
@@ -99,17 +110,20 @@ begin
     ),
     added as (
         insert into tickwell.job_queue
-            (job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, run_at, start_by, gate)
+            (job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, run_at, start_by, tick_kind, gate)
         select s.job_type, s.payload, s.queue, s.priority, s.org, s.name, tick, key, due,
-               case when s.catch_up <> 'all' then due + s.grace end,
-               -- Ticks being caught up must not skip or replace one another.
-               case when s.overlap <> 'allow' then case when s.plan ? 'catching_up' then 'turn' else 'overlap' end end
+               case when not s.plan ? 'catching_up' then due + s.grace end, kind, tickwell.first_gate(s.overlap, kind, is_due => false)
         from moved as s,
-            jsonb_array_elements(s.plan -> 'ticks') as seconds,
+            jsonb_array_elements(s.plan -> 'ticks') with ordinality as planned (seconds, place),
             to_timestamp(seconds::float8) as tick,
             tickwell.tick_key(s.name, tick) as key,
-            lateral (select tick + tickwell.tick_jitter(key, s.jitter)) as jittered (due)
-        on conflict do nothing
+            lateral (
+                -- A tick is being caught up if the next one has come too.
+                select tick + tickwell.tick_jitter(key, s.jitter), case
+                    when s.plan ? 'catching_up' or to_timestamp((s.plan -> 'ticks' -> place::int)::float8) + s.jitter <= now then 'catch-up'
+                end
+            ) as made (due, kind)
+        on conflict (idempotency_key, tickwell.key_held(key_scope, finished_at)) where idempotency_key is not null do nothing
         returning id, job_type, idempotency_key, run_at
     )
     select coalesce(json_agg(json_build_array(id, job_type, idempotency_key)), '[]'), min(run_at) into jobs, soonest from added;

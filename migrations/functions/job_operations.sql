@@ -1,5 +1,5 @@
 -- What an operator does to jobs and queues. Each function writes its own audit entry.
--- Rows are locked in the order of their ids, so two operators cannot deadlock.
+-- Rows are locked in the order of their ids, as outcomes lock them, so nobody deadlocks.
 
 create or replace function tickwell.audit_jobs(action text, ids bigint[], detail jsonb) returns void
 language plpgsql as $$
@@ -12,6 +12,25 @@ begin
     end if;
 end $$;
 
+create or replace function tickwell.gated_schedules(ids bigint[]) returns setof text
+language sql stable as $$
+    select distinct schedule::text from tickwell.job_queue where id = any (ids) and gate is not null
+$$;
+
+-- Ends waiting jobs now, and asks the workers of running ones to stop them. The caller holds the row locks.
+create or replace function tickwell.cancel_locked_jobs(ids bigint[], code text, reason text) returns void
+language plpgsql as $$
+begin
+    update tickwell.job_queue set cancel_code = code where id = any (ids) and locked_by is not null and finished_at is null;
+    if found then
+        perform pg_notify('tickwell_cancels', '');
+    end if;
+    update tickwell.job_queue
+    set status = 'cancelled', finished_at = clock_timestamp(), error_code = code, error = reason,
+        start_by = null, held_for = null, wait_reason = null
+    where id = any (ids) and locked_by is null and finished_at is null;
+end $$;
+
 -- Puts jobs back in line, and returns those that it could. A job with no attempts left gets one more, and
 -- `reset` gives the whole budget back. A job that is done is never run again.
 create or replace function tickwell.retry_jobs(ids bigint[], reset boolean, delay interval, detail jsonb) returns bigint[]
@@ -22,17 +41,26 @@ begin
     retried := array(
         select id from tickwell.job_queue
         where id = any (ids) and coalesce(status in ('pending', 'failed', 'dead', 'cancelled'), false)
-        order by id for update
+        order by id for no key update
     );
-    update tickwell.job_queue
+    update tickwell.job_queue as j
     set status = 'pending', run_at = clock_timestamp() + delay, finished_at = null, start_by = null,
         held_for = null, wait_reason = null, error_code = null, error = null,
         attempts = case when reset then 0 else attempts end,
         max_attempts = case when not reset and attempts >= max_attempts then attempts + 1 else max_attempts end,
         -- Its key was freed when it ended, and another job may hold it by now.
         key_scope = case when key_scope is not null and finished_at is not null then 'released' else key_scope end,
-        gate = case when gate = 'open' and finished_at is null then gate when gate is not null then 'turn' end
+        fair_owner = null, tick_kind = case when tick_kind = 'backfill' then tick_kind when schedule is not null then 'manual' end,
+        -- A tick that has the turn keeps it.
+        gate = case
+            when schedule is null or (finished_at is null and coalesce(gate = 'open', runs > 0)) then gate
+            else tickwell.first_gate(
+                coalesce((select overlap from tickwell.schedules where name = j.schedule), case when gate is null then 'allow' end),
+                'manual', delay <= '0'
+            )
+        end
     where id = any (retried);
+    perform tickwell.call_judge(name) from tickwell.gated_schedules(retried) as name;
     perform tickwell.audit_jobs('job.retry', retried, detail), tickwell.wake_workers();
     return retried;
 end $$;
@@ -42,8 +70,9 @@ language plpgsql set enable_seqscan = off as $$
 declare
     cancelled bigint[];
 begin
-    cancelled := array(select id from tickwell.job_queue where id = any (ids) and finished_at is null order by id for update);
+    cancelled := array(select id from tickwell.job_queue where id = any (ids) and finished_at is null order by id for no key update);
     perform tickwell.cancel_locked_jobs(cancelled, 'CANCELLED', 'Cancelled by an operator.');
+    perform tickwell.pass_turn(name) from tickwell.gated_schedules(cancelled) as name;
     perform tickwell.audit_jobs('job.cancel', cancelled, detail);
     return cancelled;
 end $$;

@@ -1,4 +1,4 @@
--- Ticks made by hand. Both kinds wait their turn under any overlap policy but `allow`, and are never missed.
+-- Ticks made by hand. They have no grace, so they are never missed.
 
 -- Runs a schedule now, even a paused one, and returns the job's id.
 create or replace function tickwell.trigger_schedule(name text) returns bigint
@@ -6,9 +6,9 @@ language plpgsql as $$
 declare
     job_id bigint;
 begin
-    insert into tickwell.job_queue (job_type, payload, queue, priority, org, schedule, scheduled_for, gate)
-    select s.job_type, s.payload, s.queue, s.priority, s.org, s.name, statement_timestamp(),
-           case when s.overlap <> 'allow' then 'turn' end
+    insert into tickwell.job_queue (job_type, payload, queue, priority, org, schedule, scheduled_for, tick_kind, gate)
+    select s.job_type, s.payload, s.queue, s.priority, s.org, s.name, statement_timestamp(), 'manual',
+           tickwell.first_gate(s.overlap, 'manual', is_due => false)
     from tickwell.schedules as s where s.name = trigger_schedule.name
     returning id into job_id;
     if not found then
@@ -27,6 +27,8 @@ create or replace function tickwell.backfill_ticks(
 language plpgsql set enable_seqscan = off set jit = off as $$
 declare
     s tickwell.schedules;
+    forgotten tstzmultirange := (select ticks from tickwell.pruned_history where schedule = wanted);
+    -- The first release kept only this one instant, for all schedules.
     pruned_through timestamptz := (select latest from tickwell.pruned_ticks);
     chosen timestamptz[];
 begin
@@ -37,8 +39,9 @@ begin
         select at, case
             when exists (
                 select from tickwell.job_queue
-                where schedule = wanted and scheduled_for = at and (runs > 0 or finished_at is null)
+                where schedule = wanted and scheduled_for = at and (runs > 0 and status <> 'skipped' or finished_at is null)
             ) then 'ran'
+            when forgotten @> at then 'pruned'
             when at between s.created_at and pruned_through and not coalesce((
                 select at <= coalesce(case when status = 'skipped' then (result ->> 'to')::timestamptz end, scheduled_for)
                 from tickwell.job_queue where schedule = wanted and scheduled_for <= at
@@ -56,11 +59,11 @@ begin
         return;
     end if;
     -- A tick takes its own key if that is free, so that a leader that is behind cannot make it again.
-    insert into tickwell.job_queue (job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, gate)
+    insert into tickwell.job_queue (job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, tick_kind, gate)
     select s.job_type, s.payload, s.queue, 'low', s.org, s.name, at,
-           case when tickwell.key_holder(key) is null then key end, case when s.overlap <> 'allow' then 'turn' end
+           case when tickwell.key_holder(key) is null then key end, 'backfill', tickwell.first_gate(s.overlap, 'backfill', is_due => true)
     from unnest(chosen) as at, tickwell.tick_key(s.name, at) as key;
     insert into tickwell.audit_log (action, target, detail)
     values ('schedule.backfill', wanted, jsonb_build_object('from', chosen[1], 'to', chosen[enqueued], 'count', enqueued, 'force', force));
-    perform tickwell.wake_workers();
+    perform tickwell.call_judge(wanted), tickwell.wake_workers();
 end $$;

@@ -9,14 +9,16 @@ return date_trunc('second', clock_timestamp()) + interval '1 second';
 create or replace function tickwell.definition(schedule tickwell.schedules) returns jsonb
 language sql stable
 return to_jsonb(schedule)
-    - '{app,declared,expand_from,deferred_until,error,version,created_at,updated_at}'::text[];
+    - '{app,declared,expand_from,deferred_until,error,ungated_ticks,version,created_at,updated_at}'::text[];
 
 
 create or replace function tickwell.withdraw_ticks(old tickwell.schedules, since timestamptz, stops boolean) returns void
 language plpgsql set enable_seqscan = off as $$
 begin
-    delete from tickwell.job_queue
-    where schedule = old.name and scheduled_for >= since and runs = 0 and finished_at is null;
+    delete from tickwell.job_queue where id = any (array(
+        select id from tickwell.job_queue
+        where schedule = old.name and scheduled_for >= since and runs = 0 and finished_at is null order by id + 0 for update
+    ));
 
     -- Jitter can hold a tick back past its instant, and nobody expects it to start after a pause.
     if stops and old.jitter > '0' then
@@ -72,7 +74,11 @@ begin
         new.expand_from := least(new.expand_from, since);
     end if;
     if old.overlap = 'allow' and new.overlap <> 'allow' then
-        update tickwell.job_queue set gate = 'open' where schedule = old.name and gate is null and finished_at is null;
+        update tickwell.job_queue set gate = 'overlap'
+        where schedule = old.name and gate is null and finished_at is null and runs = 0;
+        -- Only listed: locking a running job until the editor commits would stop its lease from being renewed.
+        new.ungated_ticks := array(select id from tickwell.job_queue where schedule = old.name and gate is null and finished_at is null);
+        perform tickwell.wake_workers();
     end if;
     new.error := null;
     new.deferred_until := null;

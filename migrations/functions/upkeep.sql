@@ -1,14 +1,30 @@
 -- The leader's chores. Each call does one small batch, and says if there is more.
 
+-- Remembers where ticks that ran are gone, so that a backfill does not take them for ticks that never did.
 create or replace function tickwell.prune_jobs(ids bigint[]) returns int
 language plpgsql as $$
 begin
-    with pruned as (delete from tickwell.job_queue where id = any (ids) returning scheduled_for, runs)
-    insert into tickwell.pruned_ticks as known (latest)
-    select max(scheduled_for) from pruned where runs > 0 having max(scheduled_for) is not null
-    on conflict (id) do update set latest = greatest(known.latest, excluded.latest);
+    with pruned as (delete from tickwell.job_queue where id = any (ids) returning schedule, scheduled_for, runs, status, tick_kind),
+    span as (
+        -- Spans of the schedule's own ticks all reach back to its creation, and so merge into one.
+        select schedule, tstzrange(least(min(scheduled_for), case when tick_kind is distinct from 'backfill' then (
+            select created_at from tickwell.schedules where name = schedule
+        ) end), max(scheduled_for), '[]') as ticks
+        from pruned where schedule is not null and runs > 0 and status <> 'skipped' group by schedule, tick_kind
+    )
+    insert into tickwell.pruned_history as known select schedule, range_agg(ticks) from span group by schedule
+    on conflict (schedule) do update set ticks = known.ticks + excluded.ticks;
     return cardinality(ids);
 end $$;
+
+-- A tick keeps its key for as long as the leader could make it again: one that was cancelled ahead of its time, or
+-- backfilled ahead of its schedule's cursor.
+create or replace function tickwell.key_is_needed(job tickwell.job_queue, now timestamptz) returns boolean
+language sql stable as $$
+    select job.scheduled_for >= now or job.tick_kind = 'backfill' and exists (
+        select from tickwell.schedules where name = job.schedule and not paused and expand_from <= job.scheduled_for
+    )
+$$;
 
 -- A null retention keeps rows for ever.
 create or replace function tickwell.prune(
@@ -26,15 +42,15 @@ begin
 
     -- A job that was completed in its transaction keeps its lease until its handler returns.
     most := tickwell.prune_jobs(array(
-        select id from tickwell.job_queue
+        select id from tickwell.job_queue as j
         where status in ('done', 'cancelled', 'skipped') and finished_at < now - finished
             and (locked_until is null or locked_until < now)
-            -- A tick that was cancelled ahead of time must keep its key until that time has passed.
-            and (scheduled_for is null or scheduled_for < now)
+            and (schedule is null or tickwell.key_is_needed(j, now) is not true)
         order by finished_at limit batch for update skip locked
     ));
     most := greatest(most, tickwell.prune_jobs(array(
-        select id from tickwell.job_queue where status = 'dead' and finished_at < now - dead
+        select id from tickwell.job_queue as j where status = 'dead' and finished_at < now - dead
+            and (schedule is null or tickwell.key_is_needed(j, now) is not true)
         order by finished_at limit batch for update skip locked
     )));
 
@@ -50,27 +66,13 @@ begin
     get diagnostics deleted = row_count;
     most := greatest(most, deleted);
 
+    delete from tickwell.committed_attempts
+    where (select finished_at is null from tickwell.job_queue where id = job_id) is not true;
     delete from tickwell.nodes where expires_at < now - interval '1 day';
     delete from tickwell.app_releases where live_until < now - interval '90 days';
     delete from tickwell.leader_changes where id <= (select max(id) - 1000 from tickwell.leader_changes);
     return most = batch;
 end $$;
-
-create or replace function tickwell.waiting_job_types() returns text[]
-language sql stable as $$
-    with recursive waiting (job_type) as (
-        select ''::text collate "C"
-        union all
-        select (
-            select j.job_type::text from tickwell.job_queue as j
-            where j.job_type > waiting.job_type
-                and j.status in ('pending', 'failed') and j.held_for is null and (j.gate is null or j.gate = 'open')
-            order by j.job_type limit 1
-        )
-        from waiting where waiting.job_type is not null
-    )
-    select array(select job_type from waiting where job_type <> '')
-$$;
 
 -- Notes which due job types no worker of their queue has, and buries their jobs once that has lasted for
 -- `patience`. A queue with no worker at all, or a paused one, just waits. Returns what it noted anew or buried.
@@ -79,7 +81,11 @@ returns table (type_name text, queue_name text, buried int)
 language plpgsql set enable_seqscan = off set enable_bitmapscan = off set jit = off set lock_timeout = '2s' as $$
 declare
     now timestamptz := clock_timestamp();
-    types text[] := tickwell.waiting_job_types();
+    -- A type that a worker of every queue has needs no look at its lanes.
+    types text[] := array(
+        select unnest(tickwell.waiting_job_types())
+        except select unnest(job_types) from tickwell.nodes where kind = 'worker' and expires_at > now and queues is null
+    );
 begin
     if not tickwell.leads(node, held_epoch) then
         return;
@@ -88,9 +94,8 @@ begin
     return query
     with unhandled as (
         select distinct lane.job_type collate "C" as job_type, lane.queue collate "C" as queue
-        from tickwell.lanes(types) as lane
+        from tickwell.open_lanes(types, null) as lane
         where lane.run_at <= now
-            and not exists (select from tickwell.paused_queues as p where p.queue = lane.queue collate "C")
             and not (
                 select bool_or(lane.job_type = any (n.job_types)) from tickwell.nodes as n
                 where n.kind = 'worker' and n.expires_at > now and (n.queues is null or lane.queue = any (n.queues))
@@ -105,13 +110,14 @@ begin
 
     for type_name, queue_name in select job_type, queue from tickwell.unhandled_job_types where since <= now - patience loop
         update tickwell.job_queue
-        set status = 'dead', finished_at = now, start_by = null, error_code = 'NO_HANDLER',
+        set status = 'dead', finished_at = now, start_by = null, held_for = null, error_code = 'NO_HANDLER',
             error = format('No live worker of the queue %s has had the job type %s for %s.', queue_name, type_name, patience)
         where id = any (array(
-            select id from tickwell.job_queue
-            where job_type = type_name and queue = queue_name and run_at <= now
-                and status in ('pending', 'failed') and held_for is null and (gate is null or gate = 'open')
-            limit batch for update skip locked
+            select id from tickwell.jobs_in_line where job_type = type_name and queue = queue_name and run_at <= now
+            limit batch for no key update skip locked
+        ) || array(
+            select id from tickwell.held_jobs where job_type = type_name and queue = queue_name
+            limit batch for no key update skip locked
         ));
         get diagnostics buried = row_count;
         if buried > 0 then
@@ -120,12 +126,16 @@ begin
     end loop;
 end $$;
 
--- Workers judge ticks as they claim. The leader does so too, so that skips show while no worker is up.
+-- Workers judge ticks between claims. The leader does so too, so that skips show while no worker is up.
 create or replace function tickwell.judge_ticks(node text, held_epoch bigint) returns void
 language plpgsql set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
 begin
     if tickwell.leads(node, held_epoch) then
-        perform tickwell.judge_missed_ticks(clock_timestamp());
-        perform tickwell.judge_overlap(clock_timestamp());
+        perform tickwell.review_parked_ticks();
+        -- A few batches, since this is called only every few seconds.
+        for batch in 1 .. 5 loop
+            exit when tickwell.next_judgement('-infinity') <= clock_timestamp() is not true;
+            perform tickwell.judge_due_ticks();
+        end loop;
     end if;
 end $$;

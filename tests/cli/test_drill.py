@@ -42,16 +42,17 @@ def rewrite(db, function, pattern, replacement):
 
 
 def remove_attempt_fence(db):
-    fence = r"(j\.)?locked_by = worker and (j\.)?runs = (batch\.|held\.)?run\b"
-    for function in ("finish_jobs", "renew_attempts"):
+    fence = r"(j\.)?locked_by = worker and (j\.)?runs = (batch_|held\.)?run\b"
+    for function in ("mark_done", "renew_attempts"):
         rewrite(db, function, fence, "true")
     rewrite(db, "complete_in_transaction", f"{fence} and finished_at is null", "true")
     # Or a peer may happen to end the stale transaction before it commits.
-    rewrite(db, "evict_stale_transactions", "attempt is not null", "false")
+    rewrite(db, "evict_stale_attempts", "attempt is not null", "false")
 
 
 def remove_tick_guards(db):
     db.execute("drop index tickwell.job_queue_key")
+    rewrite(db, "store_expansion", "on conflict .*", "")
     rewrite(db, "leads", "return found", "return true")
     rewrite(db, "store_expansion", r"and s\.expand_from = .*", "")
 

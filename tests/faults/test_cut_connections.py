@@ -30,8 +30,9 @@ def test_a_node_whose_connection_fails_in_an_election_stays_a_follower_and_tries
 
 def test_an_outcome_is_written_after_its_connection_drops_and_the_job_runs_once(cluster, ledger, proxy):
     worker = cluster.worker()
-    for trap in (proxy.before, proxy.before_reply_to):
-        dropped = trap("finish_jobs", Link.cut)
+    for job_id, trap in enumerate((proxy.before, proxy.before_reply_to), 1):
+        # Only an outcome holds the job's id as an array.
+        dropped = trap(f"{{{job_id}}}", Link.cut)
         ids = ledger.enqueue("note")
         worker.wait_for_event("job.succeeded", job_id=ids[0])
         assert dropped.has_sprung()
@@ -52,12 +53,11 @@ def test_a_transaction_cut_at_any_step_writes_once(cluster, ledger, proxy):
     worker = cluster.worker()
     steps = [
         # Nothing of the handler's has run yet, so these cost no attempt.
-        (proxy.before, "BEGIN", 1),
+        (proxy.before, "tickwell-job", 1),
         (proxy.before_reply_to, "tickwell-job", 1),
         (proxy.before_reply_to, "insert into effects", 2),
-        (proxy.before_reply_to, "complete_in_transaction", 2),
-        (proxy.before, "COMMIT", 2),
-        (proxy.before_reply_to, "COMMIT", 1),
+        (proxy.before, "complete_or_abort", 2),
+        (proxy.before_reply_to, "complete_or_abort", 1),
     ]
     for job_type in (*WRITERS, "write_on_own_loop"):
         for trap, message, attempts in steps:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.harness import wait_until
+from tests.harness import Db, wait_until
 from tests.harness.proxy import Link
 from tickwell import Client, DatabaseUnavailable
 
@@ -10,9 +10,9 @@ from tickwell import Client, DatabaseUnavailable
 def test_a_silently_dead_listener_is_noticed_and_what_it_missed_is_found(cluster, ledger, proxy):
     worker = cluster.worker(env={"TICKWELL_DATABASE_TIMEOUT": 1, "TICKWELL_POLL_INTERVAL": 30})
     worker.wait_for_event("wake_ups.changed", channel="listen")
-    # The worker sleeps once it has had its second looks.
+    # The worker sleeps once it has had its further looks.
     asleep = "select now() - query_start > '0.7 s' from pg_stat_activity where datname = current_database() and "
-    wait_until(lambda: ledger.db.value(asleep + "application_name = 'tickwell-node claims'"))
+    wait_until(lambda: ledger.db.value(asleep + "application_name = 'tickwell-node surveys'"))
     proxy.freeze("listen")
     ids = ledger.enqueue("note")
 
@@ -20,7 +20,7 @@ def test_a_silently_dead_listener_is_noticed_and_what_it_missed_is_found(cluster
     # Sooner than the next poll could have found it.
     wait_until(lambda: ledger.runs(ids), timeout=15)
     wait_until(lambda: worker.events("wake_ups.changed")[-1]["channel"] == "listen")
-    heard = proxy.before("tickwell_jobs\0default", Link.thaw)
+    heard = proxy.before("tickwell_lanes\0[", Link.thaw)
     ledger.expect_one_run(ids + ledger.enqueue("note"))
     wait_until(heard.has_sprung)
 
@@ -28,7 +28,7 @@ def test_a_silently_dead_listener_is_noticed_and_what_it_missed_is_found(cluster
 def test_a_deadline_ends_every_half_open_call_and_work_resumes(cluster, ledger, proxy):
     cluster.env["TICKWELL_DATABASE_TIMEOUT"] = "1"
     ledger.tick_every_second()
-    calls = ("hold_lease", "store_expansion", "tickwell.claim_jobs", "finish_jobs", "reclaim_jobs")
+    calls = ("hold_lease", "store_expansion", "take_jobs", "survey_lanes", "reclaim_jobs")
     frozen = [proxy.before_reply_to(call, Link.freeze) for call in calls]
     nodes = [cluster.scheduler(), cluster.worker()]
 
@@ -114,8 +114,13 @@ def test_a_half_open_heartbeat_is_replaced_before_the_lease_runs_out(cluster, le
 
 def test_a_claim_that_arrives_after_it_was_given_up_spends_no_attempt(cluster, ledger, proxy):
     ids = ledger.enqueue("note", 3)
-    ledger.db.execute("update tickwell.job_queue set run_at = now() + '1 hour'")
-    delayed = proxy.before("tickwell.claim_jobs", Link.freeze)
+
+    def freeze_and_put_off(link):
+        link.freeze()
+        with Db(ledger.db.dsn) as db:
+            db.execute("update tickwell.job_queue set run_at = now() + '1 hour'")
+
+    delayed = proxy.before('[["note"', freeze_and_put_off)
     worker = cluster.worker(env={"TICKWELL_DATABASE_TIMEOUT": 1, "TICKWELL_POLL_INTERVAL": 1})
     wait_until(delayed.has_sprung)
     (ghost,) = [link for link in proxy.links("claims") if not link.flowing.is_set()]

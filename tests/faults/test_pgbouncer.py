@@ -5,7 +5,8 @@ import pytest
 from tests.faults.pgbouncer import PgBouncer
 from tests.harness import Db, wait_until
 from tickwell import Client, DatabaseUnavailable
-from tickwell.storage.migrate import migrate, migrations
+from tickwell.migrations import migrations
+from tickwell.storage.migrate import migrate
 
 # psycopg would prepare a query after five uses.
 USES = 12
@@ -64,7 +65,7 @@ def test_migrations_apply_through_it(tmp_path, empty_dsn):
     pgbouncer = PgBouncer(tmp_path, empty_dsn)
     try:
         pgbouncer.start()
-        assert len(migrate(pgbouncer.dsn)) == len(migrations())
+        assert len(migrate(pgbouncer.dsn)) == len(migrations()) + 1
         assert migrate(pgbouncer.dsn) == []
     finally:
         pgbouncer.kill()
@@ -100,7 +101,7 @@ def test_an_idle_worker_notices_that_the_server_behind_it_is_read_only(own_postg
 
     ledger.db.execute("alter system set default_transaction_read_only = on")
     ledger.db.execute("select pg_reload_conf()")
-    wait_until(lambda: any("read-only" in event["error"] for event in worker.events("loop.failed", loop="claims")))
+    wait_until(lambda: any("read-only" in event["error"] for event in worker.events("loop.failed", loop="surveys")))
     ledger.db.execute("alter system reset default_transaction_read_only")
     ledger.db.execute("select pg_reload_conf()")
     wait_until(lambda: ledger.db.value("show transaction_read_only") == "off")

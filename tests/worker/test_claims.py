@@ -157,6 +157,7 @@ def test_the_hot_statements_read_no_bystanders_whatever_the_statistics(client, d
             "select tickwell.prune('leader', 1, '7 days', '7 days', '7 days', '7 days', 100)",
             "select * from tickwell.bury_unhandled_jobs('leader', 1, '1 h', 100)",
             "select tickwell.judge_ticks('leader', 1)",
+            "select tickwell.survey_lanes('{t}', null)",
         ]
         pages = {statement: db.pages_read(statement) for statement in statements}
         assert client.jobs.get(job_id).status == "done"
@@ -165,6 +166,8 @@ def test_the_hot_statements_read_no_bystanders_whatever_the_statistics(client, d
     numbers = iter(range(100))
     db.execute("alter table tickwell.job_queue set (autovacuum_enabled = off)")
     db.execute("select tickwell.hold_lease('leader', '1 h', null)")
+    worker = {"id": "w", "kind": "worker", "version": "0", "pooled": False, "job_types": ["t", "other"]}
+    db.execute("select tickwell.report_node(%s, '1 h', 0)", (json.dumps(worker),))
     if statistics == "of the empty table":
         db.execute("vacuum analyze tickwell.job_queue")
     # Plans that were cached while the table was tiny are the ones to fear.
@@ -175,8 +178,4 @@ def test_the_hot_statements_read_no_bystanders_whatever_the_statistics(client, d
         db.execute("analyze tickwell.job_queue")
         pages_read_by_one_job()
 
-    def most_pages(statement):
-        # It visits the lanes of every job type.
-        return 100 if "bury_unhandled_jobs" in statement else 80
-
-    assert {s: pages for s, pages in pages_read_by_one_job().items() if pages > most_pages(s)} == {}
+    assert {s: pages for s, pages in pages_read_by_one_job().items() if pages > 80} == {}

@@ -43,17 +43,15 @@ def test_failures_are_retried_until_the_budget_is_spent_and_each_is_recorded(app
         assert all(a.worker and a.duration >= 0 and "raise error" in a.traceback for a in job.history)
 
 
-def test_a_burst_does_not_miss_a_retry_that_is_written_during_a_claim(app, work, db):
-    # Every claim now ends slowly, so the outcome is written after one has looked and before it answers.
+def test_a_burst_does_not_miss_a_retry_that_is_written_during_a_survey(app, work, db):
+    # Every survey now ends slowly, so the outcome is written after one has looked and before it answers.
     db.execute("""
-        alter function tickwell.claim_jobs rename to claim_at_once;
-        create function tickwell.claim_jobs(text, interval, jsonb, text[], int, float8) returns table (
-            a bigint, b int, c int, d int, e int, f text, g text, h text, i text, j text, k timestamptz, l text,
-            m boolean, n text, wait float8, bookmark float8
-        ) language plpgsql as $$
+        alter function tickwell.survey_lanes rename to survey_at_once;
+        create function tickwell.survey_lanes(text[], text[], out a json, out b float8, out c float8)
+        language plpgsql as $$
         begin
-            return query select * from tickwell.claim_at_once($1, $2, $3, $4, $5, $6);
-            perform pg_sleep(0.2);
+            select * into a, b, c from tickwell.survey_at_once($1, $2);
+            perform pg_sleep(0.1);
         end $$
     """)
     claiming = "select count(*) from pg_stat_activity where datname = current_database() and wait_event = 'PgSleep'"

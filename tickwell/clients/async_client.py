@@ -12,6 +12,7 @@ from tickwell.clients.enqueue import enqueue_statement
 from tickwell.clients.new_job import Enqueued, EnqueueOptions, NewJob
 from tickwell.errors import SchemaError
 from tickwell.storage.schema import NO_SCHEMA
+from tickwell.storage.threads import in_thread
 from tickwell.values.durations import Duration
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ class AsyncClient:
     ) -> list[Enqueued]:
         jobs = list(jobs)
         if connection is None or not jobs:
-            return await asyncio.to_thread(self._client.enqueue_many, jobs)
+            return await in_thread(self._client.enqueue_many, jobs)
         if not isinstance(connection, psycopg.AsyncConnection):
             raise wrong_connection(connection, "AsyncConnection")
         statement = enqueue_statement(jobs, self._client._job_types, commits_at_once=False)
@@ -62,7 +63,7 @@ class AsyncClient:
 
         for pause in pauses(job_id, timeout):
             await asyncio.sleep(pause)
-            if (result := await asyncio.to_thread(read_result, self._client._database, job_id)) is not NOT_YET:
+            if (result := await in_thread(read_result, self._client._database, job_id)) is not NOT_YET:
                 return result
 
     @property
@@ -84,7 +85,7 @@ class AsyncClient:
         return AsyncSchedules(self._client.schedules)
 
     async def close(self) -> None:
-        await asyncio.to_thread(self._client.close)
+        await in_thread(self._client.close)
 
     async def __aenter__(self) -> Self:
         return self

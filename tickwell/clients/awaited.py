@@ -1,6 +1,5 @@
 """`jobs`, `queues` and `schedules` of an AsyncClient: the blocking methods, signatures and all, as coroutines."""
 
-import asyncio
 from collections.abc import Callable, Coroutine
 from functools import wraps
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
@@ -8,6 +7,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 from tickwell.clients.jobs import Jobs
 from tickwell.clients.queues import Queues
 from tickwell.clients.schedules import Schedules
+from tickwell.storage.threads import in_thread
 
 Blocking = TypeVar("Blocking")
 Arguments = ParamSpec("Arguments")
@@ -24,7 +24,7 @@ def _awaited(
 ) -> Callable[Concatenate[_Twin[Blocking], Arguments], Coroutine[Any, Any, Result]]:
     @wraps(method)
     async def call(self: _Twin[Blocking], /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return await asyncio.to_thread(method, self._blocking, *args, **kwargs)
+        return await in_thread(method, self._blocking, *args, **kwargs)
 
     return call
 

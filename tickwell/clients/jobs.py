@@ -8,6 +8,7 @@ from typing import Any, Literal, TypedDict, Unpack, get_args
 from tickwell.clients import job_statements as sql
 from tickwell.clients.models import AttemptRecord, JobDetail, JobRecord, Status
 from tickwell.errors import ConflictError, InputError, NotFoundError
+from tickwell.storage.connection import as_jsonb
 from tickwell.storage.database import Database
 from tickwell.values.checks import MAX_KEY_LENGTH, check_choice, check_count, check_duration, check_instant, check_text
 from tickwell.values.durations import Duration
@@ -80,11 +81,11 @@ class Jobs:
         if mode == "now" and delay is not None:
             raise InputError("A delay goes with the mode later or reset.")
         seconds = check_duration("delay", delay) if delay is not None else _LATER if mode == "later" else 0
-        audited = json.dumps({"mode": mode, "delay": seconds, **detail})
+        audited = as_jsonb({"mode": mode, "delay": seconds, **detail})
         return lambda ids: self._change(sql.RETRY, (ids, mode == "reset", seconds, audited))
 
     def _canceller(self, detail: dict[str, Any]) -> Callable[[Sequence[int]], int]:
-        return lambda ids: self._change(sql.CANCEL, (ids, json.dumps(detail)))
+        return lambda ids: self._change(sql.CANCEL, (ids, as_jsonb(detail)))
 
     def _change(self, query: str, parameters: tuple[Any, ...]) -> int:
         return len(self._database.rows_as(self._actor, query, parameters)[0][0])

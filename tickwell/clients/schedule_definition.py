@@ -10,6 +10,7 @@ from typing import Any, Literal, TypedDict, get_args
 from tickwell.clients.new_job import Priority
 from tickwell.cron import Cron
 from tickwell.errors import InputError
+from tickwell.storage.connection import as_jsonb
 from tickwell.values.checks import PRIORITIES, check_choice, check_duration, check_instant, check_text
 from tickwell.values.durations import Duration
 from tickwell.values.payloads import encode_payload
@@ -127,4 +128,4 @@ def check_definition(given: Mapping[str, Any]) -> Definition:
 def as_json(definitions: list[Definition]) -> str:
     """In the form that `jsonb_populate_recordset` reads as rows of `tickwell.schedules`."""
     rows = [each | {field: f"{each[field]:.6f} seconds" for field in ("jitter", "grace")} for each in definitions]
-    return json.dumps(rows, default=datetime.isoformat, ensure_ascii=False)
+    return as_jsonb(rows, default=datetime.isoformat)

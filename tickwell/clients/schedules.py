@@ -1,12 +1,10 @@
 """`client.schedules`: managing schedules at run time."""
 
-import json
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import islice
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack
 
 import psycopg
 from psycopg.rows import dict_row
@@ -27,10 +25,12 @@ from tickwell.clients.schedule_definition import (
 from tickwell.cron import Cron, CronError
 from tickwell.errors import ConflictError, InputError, NotFoundError
 from tickwell.storage.cluster import NOW
-from tickwell.storage.connection import Connection
+from tickwell.storage.connection import Connection, as_jsonb
 from tickwell.storage.database import Database
 from tickwell.values.checks import check_count, check_instant, check_text
 from tickwell.values.durations import format_duration
+
+T = TypeVar("T")
 
 MAX_BACKFILL = 100_000
 _BATCH = 1000
@@ -54,12 +54,15 @@ class Schedules:
     def edit(self, name: str, /, **changes: Unpack[ScheduleEdits]) -> ScheduleRecord:
         """Change the fields that are given. Future ticks follow; ticks that have passed do not fire."""
         checked = check_fields(changes)
-        with self._locked(name) as (connection, current):
+
+        def edit(connection: Connection, current: Definition) -> None:
             edited = current | checked | {"name": name}
             # A broken schedule can still be paused.
             if checked.keys() != {"paused"}:
                 check_together(edited)
             connection.execute(sql.UPDATE, (as_json([edited]),))
+
+        self._locked(name, edit)
         return self.get(name)
 
     def pause(self, name: str) -> ScheduleRecord:
@@ -70,13 +73,16 @@ class Schedules:
 
     def delete(self, name: str, *, force: bool = False) -> None:
         """One that an app's code declares needs `force`, as that app's workers would bring it back."""
-        with self._locked(name) as (connection, current):
+
+        def delete(connection: Connection, current: Definition) -> None:
             if current["app"] is not None and not force:
                 raise ConflictError(
                     f"The code of the app {current['app']} declares {name}. "
                     "Remove it there, or pause it; force the deletion only if that app is gone."
                 )
-            connection.execute(sql.DELETE, (json.dumps([name]),))
+            connection.execute(sql.DELETE, (as_jsonb([name]),))
+
+        self._locked(name, delete)
 
     def trigger(self, name: str) -> int:
         """Run it now, even if it is paused, and return the job's id."""
@@ -91,7 +97,8 @@ class Schedules:
         start, end = check_instant("start", start), check_instant("end", end)
         if start > end:
             raise InputError("The window starts after it ends.")
-        with self._locked(name) as (connection, current):
+
+        def backfill(connection: Connection, current: Definition) -> Backfill:
             cron = Cron(current["cron"], current["timezone"])
             now = connection.execute(NOW).fetchall()[0][0]
             count = cron.count_between(start, min(end, now) + _INSTANT)
@@ -99,6 +106,8 @@ class Schedules:
                 raise InputError(f"The window has {count:,} ticks. Backfill at most {MAX_BACKFILL:,} at a time.")
             seconds = [int(tick.timestamp()) for tick in islice(cron.ticks_after(start - _INSTANT), count)]
             return Backfill(*connection.execute(sql.BACKFILL, (name, seconds, force, dry_run)).fetchall()[0])
+
+        return self._locked(name, backfill)
 
     def apply(
         self, definitions: Iterable[Mapping[str, Any]], *, prune: bool = False, dry_run: bool = False
@@ -109,13 +118,16 @@ class Schedules:
         that are not listed, apart from those that code declares.
         """
         given = _by_name(definitions)
-        with self._database.transaction(self._actor) as connection:
+
+        def apply(connection: Connection) -> Sequence[ScheduleChange]:
             connection.execute("select pg_advisory_xact_lock(hashtext('tickwell.apply'), 0)")
             stored = _read(connection, sql.DEFINITIONS, None if prune else given)
             changes, wanted = _compare(stored, given, prune)
             if not dry_run:
                 _store(connection, changes, wanted, given)
-        return changes
+            return changes
+
+        return self._database.transact(self._actor, apply)
 
     def export(self) -> Sequence[Definition]:
         """What `apply` takes: every schedule that no code declares, without the fields at their defaults."""
@@ -150,12 +162,13 @@ class Schedules:
         unset = dict.fromkeys(("name", "after", "org", "search"))
         return [_record(**row) for row in self._database.records(sql.LIST, unset | filters)]
 
-    @contextmanager
-    def _locked(self, name: str) -> Iterator[tuple[Connection, Definition]]:
-        with self._database.transaction(self._actor) as connection:
+    def _locked(self, name: str, work: Callable[[Connection, Definition], T]) -> T:
+        def lock_and_work(connection: Connection) -> T:
             if not (found := _read(connection, sql.LOCK_DEFINITIONS, [check_text("name", name)])):
                 raise _no_such_schedule(name)
-            yield connection, found[name]
+            return work(connection, found[name])
+
+        return self._database.transact(self._actor, lock_and_work)
 
 
 def _no_such_schedule(name: str) -> NotFoundError:
@@ -163,7 +176,7 @@ def _no_such_schedule(name: str) -> NotFoundError:
 
 
 def _read(connection: Connection, query: str, names: Iterable[str] | None) -> dict[str, Definition]:
-    parameters = {"names": None if names is None else json.dumps(list(names))}
+    parameters = {"names": None if names is None else as_jsonb(list(names))}
     return {row["name"]: row for row in connection.cursor(row_factory=dict_row).execute(query.encode(), parameters)}
 
 
@@ -222,7 +235,7 @@ def _store(
             if action == "create":
                 connection.execute(sql.INSERT, (as_json([wanted[name] for name in batch]),))
             elif action == "delete":
-                connection.execute(sql.DELETE, (json.dumps(batch),))
+                connection.execute(sql.DELETE, (as_jsonb(batch),))
             else:
                 locked = _read(connection, sql.LOCK_DEFINITIONS, batch)
                 edits = [

@@ -1,12 +1,16 @@
 """One claim of one job, as a worker holds it."""
 
+import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
+from uuid import UUID
 
 
 @dataclass(slots=True, eq=False)
 class Attempt:
-    # These come from `tickwell.claim_jobs`, in its order.
+    # These come from `tickwell.take_jobs`, in its order.
     job_id: int
     run: int
     number: int
@@ -21,8 +25,30 @@ class Attempt:
     org: str | None
     gated: bool
     traceparent: str | None
+    priority: str = "normal"
+    is_live_tick: bool = False
+    options_json: str | None = None
 
     started: float = 0
     # Why the handler must stop, once it must.
     stop_code: str | None = None
     committed: bool = False
+    # The call that won each `once` key.
+    once_calls: dict[str, UUID] | None = None
+    # For each thing that it has borrowed, how to take it back without the handler's help.
+    loans: list[Callable[[], None]] | None = None
+
+    def option(self, name: str, default: Any = None) -> Any:
+        return default if self.options_json is None else json.loads(self.options_json).get(name, default)
+
+    def borrow(self, take_back: Callable[[], None]) -> None:
+        self.loans = [*(self.loans or ()), take_back]
+
+    def give_back(self, take_back: Callable[[], None]) -> None:
+        self.loans = [each for each in self.loans or () if each != take_back]
+
+    def abandon(self) -> None:
+        """Its code may run on, but from now on it holds nothing else."""
+        loans, self.loans = self.loans, None
+        for take_back in loans or ():
+            take_back()

@@ -15,6 +15,7 @@ from tickwell.clients.async_client import AsyncClient
 from tickwell.clients.client import Client
 from tickwell.clients.new_job import Enqueued, EnqueueOptions, Priority
 from tickwell.errors import InputError
+from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.job import Job, Payload
 from tickwell.handlers.limits import Rate
 from tickwell.handlers.retry import Retry
@@ -48,6 +49,9 @@ class JobType(Generic[Payload]):
     isolated: bool
     limits: dict[str, Any]
     rate: Rate | None
+    fair: str | None = None
+    # Whether an attempt that a shutdown cuts short is given back.
+    repeatable: bool = True
 
     def __post_init__(self) -> None:
         self.__doc__ = self.handler.__doc__
@@ -86,6 +90,16 @@ class JobType(Generic[Payload]):
         **options: Unpack[EnqueueOptions],
     ) -> Enqueued:
         return await self.app.async_client.enqueue(self.name, payload, connection=connection, **options)
+
+    @property
+    def claim_rules(self) -> dict[str, Any]:
+        """In the form that `tickwell.take_jobs` takes."""
+        rules = {"max_attempts": self.max_attempts, "limits": self.limits, "fair": self.fair}
+        return {name: value for name, value in rules.items() if value}
+
+    def timeout_of(self, attempt: Attempt) -> float | None:
+        timeout: float | None = attempt.option("timeout", self.timeout)
+        return timeout
 
     def check_payload(self, text: str) -> None:
         if self.model is not None:

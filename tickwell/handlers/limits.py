@@ -20,8 +20,14 @@ class Limit:
     per: str | None = None
 
     def __post_init__(self) -> None:
-        if self.per is not None and "=" in check_text("per", self.per, 100):
-            raise InputError(f'per must be "org" or the name of a payload field, not {self.per!r}.')
+        if self.per is not None:
+            check_owner_field("per", self.per)
+
+
+def check_owner_field(name: str, field: str) -> str:
+    if "=" in check_text(name, field, 100):
+        raise InputError(f'{name} must be "org" or the name of a payload field, not {field!r}.')
+    return field
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Rate:
 
 
 def concurrency_rules(concurrency: int | Limit | Sequence[int | Limit]) -> dict[str, Any]:
-    """The limits in the form that `tickwell.claim_jobs` takes."""
+    """The limits in the form that `tickwell.take_jobs` takes."""
     rules: dict[str, Any] = {}
     for given in concurrency if isinstance(concurrency, list | tuple) else [concurrency]:
         most, per = (given.most, given.per) if isinstance(given, Limit) else (given, None)

@@ -1,6 +1,7 @@
 """/healthz and /readyz for schedulers and workers. Neither calls the database."""
 
 import json
+import socket
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +15,12 @@ def first_problem(pulses: Sequence[Pulse]) -> str | None:
     return next((f"{pulse.name}: {pulse.problem}" for pulse in pulses if pulse.problem), None)
 
 
-def serve_health(settings: Settings, pulses: Sequence[Pulse], not_ready: Callable[[], str | None]) -> None:
+def serve_health(
+    settings: Settings,
+    pulses: Sequence[Pulse],
+    not_ready: Callable[[], str | None],
+    beyond_help: Callable[[], str | None] = lambda: None,
+) -> None:
     """Listen in the background if a port is set. Alive means that the loops turn; ready, that they succeed."""
     if settings.health_port is None:
         return
@@ -28,7 +34,7 @@ def serve_health(settings: Settings, pulses: Sequence[Pulse], not_ready: Callabl
             if path not in ("/healthz", "/readyz"):
                 self.send_error(404)
                 return
-            problem = next((f"{pulse.name}: stalled" for pulse in pulses if pulse.is_stalled), None)
+            problem = beyond_help() or next((f"{pulse.name}: stalled" for pulse in pulses if pulse.is_stalled), None)
             if path == "/readyz":
                 problem = problem or not_ready()
             body = json.dumps({"ok": problem is None, "problem": problem}).encode()
@@ -41,8 +47,11 @@ def serve_health(settings: Settings, pulses: Sequence[Pulse], not_ready: Callabl
         def log_message(self, format: str, *args: Any) -> None:
             pass
 
+    class Server(ThreadingHTTPServer):
+        address_family = socket.AF_INET6 if ":" in settings.health_host else socket.AF_INET
+
     try:
-        server = ThreadingHTTPServer((settings.health_host, settings.health_port), Probes)
+        server = Server((settings.health_host, settings.health_port), Probes)
     except OSError as error:
         raise InputError(
             f"Cannot serve health checks on {settings.health_host}:{settings.health_port}: {error.strerror}. "

@@ -1,6 +1,5 @@
 """A node's identity, and its row in `tickwell.nodes`."""
 
-import json
 import os
 import secrets
 import socket
@@ -9,6 +8,7 @@ from typing import Any
 
 from tickwell import __version__
 from tickwell.settings import Settings
+from tickwell.storage.connection import as_jsonb
 from tickwell.storage.session import Session
 
 
@@ -21,7 +21,7 @@ def report_node(session: Session, node: str, kind: str, lease: float, **columns:
     session.open()
     report = {"id": node, "kind": kind, "version": __version__, "pooled": session.pooled, **columns}
     session.rows(
-        "select tickwell.report_node(%s, make_interval(secs => %s), %s)", (json.dumps(report), lease, time.time())
+        "select tickwell.report_node(%s, make_interval(secs => %s), %s)", (as_jsonb(report), lease, time.time())
     )
 
 

@@ -1,8 +1,10 @@
 """Structured logs on standard error: readable on a terminal, JSON anywhere else."""
 
+import json
 import logging
 import sys
 import time
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -18,17 +20,20 @@ if TYPE_CHECKING:
     from tickwell.settings import Settings
 
 log: FilteringBoundLogger = structlog.get_logger()
+# What ends each line, once JSON logs are set up.
+_json_context: str | None = None
 
 
 def configure_logging(settings: "Settings", node: str | None = None) -> None:
     """Send structlog's and the standard library's records to one place, each marked with `node`."""
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
     readable = sys.stderr.isatty() if settings.log_format == "auto" else settings.log_format == "console"
+    global _json_context
+    _json_context = None if readable else "" if node is None else f',"node":{_quoted(node)}'
 
     def add_context(_logger: Any, method: str, event: EventDict) -> EventDict:
-        second, fraction = divmod(time.time(), 1)
         event["level"] = "error" if method == "exception" else method
-        event["timestamp"] = f"{_format_second(second)}.{int(fraction * 1000):03}Z"
+        event["timestamp"] = _timestamp()
         if node is not None and not readable:
             event["node"] = node
         return event
@@ -50,6 +55,34 @@ def configure_logging(settings: "Settings", node: str | None = None) -> None:
     logging.basicConfig(handlers=[_Forwarder()], level=level, force=True)
     # The pool's warnings repeat what the loops already say once.
     logging.getLogger("psycopg").setLevel(logging.ERROR)
+
+
+def log_jobs(event: str, jobs: Iterable[tuple[int, str, int, float | None]]) -> None:
+    """An `info` line for each job's id, type, attempt and milliseconds. There are thousands a second."""
+    if _json_context is None or structlog.get_config()["processors"][-1] is not _as_json:
+        for job_id, job_type, attempt, duration in jobs:
+            more = {} if duration is None else {"duration_ms": round(duration, 1)}
+            log.info(event, job_id=job_id, job_type=job_type, attempt=attempt, **more)
+        return
+    end = f',"event":"{event}","level":"info","timestamp":"{_timestamp()}"{_json_context}}}'
+    lines = [
+        f'{{"job_id":{job_id},"job_type":{_quoted(job_type)},"attempt":{attempt}'
+        + (end if duration is None else f',"duration_ms":{duration:.1f}{end}')
+        for job_id, job_type, attempt, duration in jobs
+    ]
+    # A pipe keeps a write whole only up to 4 KB, and child processes write to it too.
+    for start in range(0, len(lines), 12):
+        _StandardError().msg("\n".join(lines[start : start + 12]))
+
+
+@lru_cache(maxsize=4096)
+def _quoted(text: str) -> str:
+    return json.dumps(redact(text), ensure_ascii=False)
+
+
+def _timestamp() -> str:
+    second, fraction = divmod(time.time(), 1)
+    return f"{_format_second(second)}.{int(fraction * 1000):03}Z"
 
 
 @lru_cache(maxsize=1)

@@ -1,5 +1,6 @@
 """The loop that every background duty of a node runs in."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -26,6 +27,10 @@ class Pulse:
     @property
     def is_stalled(self) -> bool:
         return time.monotonic() - self._turned_at > _STALLED_AFTER
+
+    def retire(self) -> None:
+        """The loop has ended on purpose, so its silence means nothing."""
+        self._turned_at, self.problem = math.inf, None
 
     def succeed(self) -> None:
         self._turned_at = time.monotonic()

@@ -1,13 +1,17 @@
 """Opening connections that give up on a silent server, and saying why one failed."""
 
+import json
 import os
+import select
 from collections.abc import Callable, Generator
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any, Self, TypeVar
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
-from psycopg.pq import TransactionStatus
-from psycopg.pq.abc import PGconn
+from psycopg.generators import execute
+from psycopg.pq import ExecStatus, TransactionStatus
+from psycopg.pq.abc import PGconn, PGresult
 
 from tickwell.errors import DatabaseUnavailable
 from tickwell.values.redaction import redact
@@ -65,11 +69,23 @@ class Connection(psycopg.Connection[Row]):
         super().__init__(pgconn, *args, **kwargs)
         self.began_read_only = _says_read_only(pgconn)
 
+    @classmethod
+    def connect(cls, *args: Any, **kwargs: Any) -> Self:
+        connection = super().connect(*args, **kwargs)
+        # psycopg reads no other style. A pooler keeps this setting for each of its clients.
+        if not (connection.pgconn.parameter_status(b"DateStyle") or b"ISO").startswith(b"ISO"):
+            connection.patience = 10
+            connection.execute("set datestyle = 'ISO'")
+            del connection.patience
+        return connection
+
     def wait(self, gen: Generator[Any, Any, T], interval: float = 0, *args: Any, **kwargs: Any) -> T:
         return super().wait(_impatient(gen, self), _CHECK_EVERY, *args, **kwargs)
 
 
 class AsyncConnection(psycopg.AsyncConnection[Row]):
+    """Made by `wrap`, so that connecting is written once."""
+
     patience = float("inf")
     abandoned: Callable[[], bool] | None = None
 
@@ -79,6 +95,48 @@ class AsyncConnection(psycopg.AsyncConnection[Row]):
 
     async def wait(self, gen: Generator[Any, Any, T], interval: float = 0, *args: Any, **kwargs: Any) -> T:
         return await super().wait(_impatient(gen, self), _CHECK_EVERY, *args, **kwargs)
+
+
+Either = TypeVar("Either", bound=Connection | AsyncConnection)
+
+
+def wrap(kind: type[Either], pgconn: PGconn, patience: float) -> Either:
+    """A new autocommit connection object on an open libpq connection."""
+    connection = kind(pgconn)
+    connection._autocommit = True
+    connection.prepare_threshold = None
+    connection.patience = patience
+    return connection
+
+
+def unwrap(connection: Connection | AsyncConnection) -> PGconn:
+    """Take the libpq connection out. The object is closed from then on, for whoever still has it."""
+    pgconn, connection.pgconn = connection.pgconn, _closed()
+    return pgconn
+
+
+@cache
+def _closed() -> PGconn:
+    # libpq refuses the option before it connects anywhere.
+    return psycopg.pq.PGconn.connect(b"closed=on")
+
+
+def statements(pgconn: PGconn, sql: bytes) -> Generator[Any, Any, list[PGresult]]:
+    """For `wait`: several statements in one round trip. An error ends them, and is the last result."""
+    pgconn.send_query(sql)
+    results: list[PGresult] = yield from execute(pgconn)
+    return results
+
+
+def raise_failure(results: list[PGresult]) -> None:
+    for result in results:
+        if result.status == ExecStatus.FATAL_ERROR:
+            raise psycopg.errors.error_from_result(result)
+
+
+def as_jsonb(value: Any, **options: Any) -> str:
+    """With no escapes beyond ASCII, which a SQL_ASCII database refuses."""
+    return json.dumps(value, ensure_ascii=False, **options)
 
 
 def connection_options(dsn: str, application_name: str) -> dict[str, Any]:
@@ -108,6 +166,13 @@ def connect(dsn: str, application_name: str = "tickwell", patience: float = floa
         raise unreachable(dsn, error) from None
     connection.patience = patience
     return connection
+
+
+def was_hung_up(pgconn: PGconn) -> bool:
+    """An idle connection has nothing to read unless the server has said goodbye. Costs no round trip."""
+    poll = select.poll()
+    poll.register(pgconn.socket, select.POLLIN)
+    return bool(poll.poll(0))
 
 
 def was_demoted(connection: Connection | AsyncConnection) -> bool:

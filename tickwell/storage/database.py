@@ -1,13 +1,12 @@
 """A pool of connections for callers that come and go: clients, handlers, the web server."""
 
 import os
-import select
 import threading
 import time
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
 import psycopg
 from psycopg.rows import dict_row
@@ -22,17 +21,14 @@ from tickwell.storage.connection import (
     is_outage,
     unreachable,
     was_demoted,
+    was_hung_up,
 )
 from tickwell.storage.schema import require_schema
 
 Parameters = Sequence[Any] | Mapping[str, Any] | None
+T = TypeVar("T")
 
-
-def _was_hung_up(connection: Connection) -> bool:
-    """An idle connection has nothing to read unless the server has said goodbye. Costs no round trip."""
-    poll = select.poll()
-    poll.register(connection.fileno(), select.POLLIN)
-    return bool(poll.poll(0))
+_DEADLOCKS_TO_OUTLAST = 5
 
 
 class Database:
@@ -79,6 +75,7 @@ class Database:
     def transaction(self, actor: str | None = None) -> Iterator[Connection]:
         """Lend a connection inside a transaction, whose changes the audit log credits to `actor`."""
         with self.connection() as connection, connection.transaction():
+            connection.execute("set transaction isolation level read committed")
             if actor is not None:
                 connection.execute("select set_config('tickwell.actor', %s, true)", (actor,))
             yield connection
@@ -91,10 +88,20 @@ class Database:
             if isinstance(error.__cause__, psycopg.errors.ReadOnlySqlTransaction):
                 return self._rows(query, parameters)
             raise
+        except psycopg.errors.SerializationFailure:
+            # The server's default is stricter than these statements need. Saying so costs, so it is said only now.
+            return self.rows_as(None, query, parameters)
 
-    def rows_as(self, actor: str, query: str, parameters: Parameters = None) -> list[Row]:
+    def rows_as(self, actor: str | None, query: str, parameters: Parameters = None) -> list[Row]:
+        return self.transact(actor, lambda connection: connection.execute(query.encode(), parameters).fetchall())
+
+    def transact(self, actor: str | None, work: Callable[[Connection], T]) -> T:
+        """Do `work` in a transaction, and again if that was chosen to end a deadlock with somebody's own."""
+        for _ in range(_DEADLOCKS_TO_OUTLAST):
+            with suppress(psycopg.errors.DeadlockDetected), self.transaction(actor) as connection:
+                return work(connection)
         with self.transaction(actor) as connection:
-            return connection.execute(query.encode(), parameters).fetchall()
+            return work(connection)
 
     def records(self, query: str, parameters: Parameters = None) -> list[dict[str, Any]]:
         with self.connection() as connection:
@@ -115,7 +122,7 @@ class Database:
             pool = self._open()
             try:
                 connection = pool.getconn(timeout=min(2, self._wait))
-                if not _was_hung_up(connection):
+                if not was_hung_up(connection.pgconn):
                     return pool, connection
                 self._discard(pool)
                 pool.putconn(connection)

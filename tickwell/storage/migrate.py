@@ -12,7 +12,7 @@ from tickwell.errors import SchemaError
 from tickwell.storage.connection import Connection, connect, describe_error, is_outage, unreachable
 from tickwell.storage.migration_plan import FIRST_LOCK_WAIT, IndexStep, Step, TransactionStep, plan
 from tickwell.storage.schema import read_installed
-from tickwell.storage.server import DESCRIBE_SERVER, is_pooled
+from tickwell.storage.server import describe_server
 
 Progress = Callable[[str], None]
 
@@ -107,7 +107,7 @@ def _try_step(dsn: str, connection: Connection, step: Step, progress: Progress, 
             return False
         progress(f"Applying {step.migration.name}")
         with _watching(guard, step, progress):
-            _build_index(connection, step)
+            _build_index(dsn, connection, step)
         return True
 
 
@@ -118,8 +118,8 @@ def _turn(connection: Connection, step: Step) -> Iterator[bool]:
         yield connection.execute(_TAKE_TURN).fetchall()[0][0] and plan(read_installed(connection))[:1] == [step]
 
 
-def _build_index(connection: Connection, step: IndexStep) -> None:
-    if not is_pooled(connection.execute(DESCRIBE_SERVER).fetchall()[0], connection.info.backend_pid):
+def _build_index(dsn: str, connection: Connection, step: IndexStep) -> None:
+    if not describe_server(connection, dsn).pooled:
         # It holds nobody up, however long it takes or waits.
         connection.execute("set statement_timeout = 0; set lock_timeout = 0")
     for statement in step.statements:

@@ -67,6 +67,8 @@ class IndexStep:
     @property
     def statements(self) -> list[str]:
         """A build that failed has left an invalid index of the same name."""
+        if self.migration.drops_index:
+            return [self.migration.sql, _record(self.migration)]
         return [
             f"drop index concurrently if exists tickwell.{self.index};\n",
             self.migration.sql,
@@ -81,18 +83,24 @@ Step = TransactionStep | IndexStep
 
 
 def plan(installed: Installed) -> list[Step]:
-    """The functions go in last, with the last tables. A first install disturbs nobody, so it is one transaction."""
+    """The functions go in with the last tables, and only then go the indexes that the old ones used.
+
+    A first install disturbs nobody, so it is one transaction.
+    """
     installs = not installed.versions
     steps: list[Step] = []
+    drops: list[Step] = []
     together: list[Migration] = []
     for migration in installed.missing_migrations:
         if installs or (index := migration.concurrent_index) is None:
             together.append(migration)
+        elif migration.drops_index:
+            drops.append(IndexStep(migration, index))
         else:
             steps += [TransactionStep(together, None, installs), IndexStep(migration, index)]
             together = []
     steps.append(TransactionStep(together, function_set() if installed.wants_functions else None, installs))
-    return [step for step in steps if step.names]
+    return [step for step in steps + drops if step.names]
 
 
 def _record(migration: Migration) -> str:

@@ -1,23 +1,50 @@
-"""What kind of server a connection has reached."""
+"""What stands between a connection and the server."""
 
-from tickwell.errors import SchemaError
-from tickwell.storage.connection import Row
+import secrets
+import time
+from dataclasses import dataclass
+from functools import lru_cache
 
-DESCRIBE_SERVER = "select pg_backend_pid(), current_setting('default_transaction_isolation')"
+import psycopg
 
-# Limits count running jobs after taking a lock, which only works with a fresh snapshot for each statement.
-READ_COMMITTED = "set default_transaction_isolation = 'read committed'"
+from tickwell.errors import DatabaseUnavailable
+from tickwell.storage.connection import Connection, connect
 
-
-def is_pooled(server: Row, advertised_pid: int) -> bool:
-    """A pooler tells its clients a process id of its own making. `server` is a row of DESCRIBE_SERVER."""
-    return bool(server[0] != advertised_pid)
+_ASK_AGAIN_AFTER = 300
 
 
-def needs_read_committed(server: Row, pooled: bool) -> bool:
-    if server[1] != "read committed" and pooled:
-        raise SchemaError(
-            f"Transactions default to {server[1]}, and a pooler cannot keep another setting. "
-            "Run: ALTER ROLE <Tickwell's role> SET default_transaction_isolation = 'read committed'."
-        )
-    return bool(server[1] != "read committed")
+@dataclass(frozen=True)
+class Server:
+    # A proxy tells its clients a process id of its own making.
+    proxied: bool
+    # The proxy hands its server connections from client to client, so no session state can be relied on.
+    pooled: bool
+    isolation: str
+
+
+def describe_server(connection: Connection, dsn: str) -> Server:
+    query = "select pg_backend_pid(), current_setting('default_transaction_isolation')"
+    pid, isolation = connection.execute(query).fetchall()[0]
+    proxied = pid != connection.info.backend_pid
+    return Server(proxied, proxied and not _keeps_sessions(dsn, time.monotonic() // _ASK_AGAIN_AFTER), isolation)
+
+
+@lru_cache(maxsize=8)
+def _keeps_sessions(dsn: str, _period: float) -> bool:
+    """The proof is a notification that reaches an idle client. A pooler is mostly told apart before it sees LISTEN."""
+    try:
+        with connect(dsn, patience=2) as listener, connect(dsn, patience=2) as sender:
+            for connection in (listener, sender):
+                # PgBouncer keeps this one for each client, while RDS Proxy answers any SET by keeping the session.
+                connection.execute("set application_name = 'tickwell probe'")
+            pids = [each.execute("select pg_backend_pid()").fetchone() for each in [listener, listener, sender] * 2]
+            if len(set(pids)) != 2 or len({pids[0], pids[1], pids[3], pids[4]}) != 1 or pids[2] != pids[5]:
+                return False
+            channel = f"tickwell_probe_{secrets.token_hex(8)}"
+            listener.execute(f"listen {channel}".encode())
+            sender.execute(f"notify {channel}".encode())
+            heard = list(listener.notifies(timeout=1, stop_after=1))
+            listener.execute(f"unlisten {channel}".encode())
+            return bool(heard)
+    except (psycopg.Error, DatabaseUnavailable):
+        return False

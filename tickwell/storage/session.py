@@ -5,33 +5,52 @@ from collections.abc import Sequence
 from typing import Any
 
 import psycopg
+import structlog
 
+from tickwell.errors import SchemaError
 from tickwell.settings import Settings
-from tickwell.storage.connection import (
-    AsyncConnection,
-    Connection,
-    Row,
-    connect,
-    connection_options,
-    unreachable,
-    was_demoted,
-)
-from tickwell.storage.server import DESCRIBE_SERVER, READ_COMMITTED, is_pooled, needs_read_committed
+from tickwell.storage.connection import AsyncConnection, Connection, Row, connect, unwrap, was_demoted, wrap
+from tickwell.storage.server import describe_server
+from tickwell.storage.threads import in_thread
+
+# By this, and by the session's name, `tickwell.evict_stalled_nodes` knows a node's statement.
+TAG = b"/* tickwell-node */ "
+_EVICTIONS = {"TW001": "session.ended", "TW002": "session.not_ended"}
 
 
-def _application_name(purpose: str) -> str:
-    # `tickwell.evict_stalled_nodes` knows these sessions by this prefix.
-    return f"tickwell-node {purpose}"
-
-
-def _set_deadline(patience: float) -> str:
-    """Has the server give up just before we do. It would not notice us hang up, and might commit a claim much later."""
-    return f"set statement_timeout = {min(round(patience * 900), 2**31 - 1)}"
+def _log_eviction(notice: psycopg.errors.Diagnostic) -> None:
+    if event := _EVICTIONS.get(notice.sqlstate or ""):
+        structlog.get_logger().warning(event, detail=notice.message_primary)
 
 
 def _refuse_demoted(connection: Connection | AsyncConnection) -> None:
     if was_demoted(connection):
         raise psycopg.errors.ReadOnlySqlTransaction("the server has become read-only")
+
+
+def _open(dsn: str, purpose: str, patience: float) -> tuple[Connection, bool]:
+    """Returns the connection, and whether it goes through a pooler."""
+    connection = connect(dsn, f"tickwell-node {purpose}", patience)
+    try:
+        server = describe_server(connection, dsn)
+        # Limits count running jobs after taking a lock, which only works with a fresh snapshot for each statement.
+        if server.pooled and server.isolation != "read committed":
+            raise SchemaError(
+                f"Transactions default to {server.isolation}, and a pooler cannot keep another setting. "
+                "Run: ALTER ROLE <Tickwell's role> SET default_transaction_isolation = 'read committed'."
+            )
+        if not server.pooled:
+            # The server gives up just before we do. It would not notice us hang up, and might commit a claim late.
+            connection.execute(
+                f"set statement_timeout = {min(round(patience * 900), 2**31 - 1)}; "
+                "set default_transaction_isolation = 'read committed'; set client_min_messages = warning".encode()
+            )
+    except BaseException:
+        connection.close()
+        raise
+    connection.prepare_threshold = None if server.proxied else 1
+    connection.add_notice_handler(_log_eviction)
+    return connection, server.pooled
 
 
 class Session:
@@ -50,20 +69,13 @@ class Session:
 
     def open(self) -> Connection:
         if self._connection is None:
-            self._connection = connect(self._settings.dsn, _application_name(self._purpose), self._patience)
-            (server,) = self.rows(DESCRIBE_SERVER)
-            self.pooled = is_pooled(server, self._connection.info.backend_pid)
-            if needs_read_committed(server, self.pooled):
-                self.rows(READ_COMMITTED)
-            if not self.pooled:
-                self.rows(_set_deadline(self._patience))
-                self._connection.prepare_threshold = 1
+            self._connection, self.pooled = _open(self._settings.dsn, self._purpose, self._patience)
         return self._connection
 
     def rows(self, query: str, parameters: Sequence[Any] | None = None) -> list[Row]:
         try:
             connection = self.open()
-            cursor = connection.execute(query.encode(), parameters)
+            cursor = connection.execute(TAG + query.encode(), parameters)
             _refuse_demoted(connection)
             return [] if cursor.rownumber is None else cursor.fetchall()
         except BaseException:
@@ -83,34 +95,28 @@ class AsyncSession:
     def __init__(self, settings: Settings, purpose: str) -> None:
         self._settings = settings
         self._purpose = purpose
+        self._cursor: psycopg.AsyncCursor[Row] | None = None
         self._connection: AsyncConnection | None = None
         self.pooled = False
 
     async def open(self) -> AsyncConnection:
         if self._connection is None:
-            dsn = self._settings.dsn
-            try:
-                self._connection = await AsyncConnection.connect(
-                    **connection_options(dsn, _application_name(self._purpose))
-                )
-            except psycopg.Error as error:
-                raise unreachable(dsn, error) from None
-            self._connection.patience = self._settings.database_timeout
-            (server,) = await self.rows(DESCRIBE_SERVER)
-            self.pooled = is_pooled(server, self._connection.info.backend_pid)
-            if needs_read_committed(server, self.pooled):
-                await self.rows(READ_COMMITTED)
-            if not self.pooled:
-                await self.rows(_set_deadline(self._settings.database_timeout))
-                self._connection.prepare_threshold = 1
+            patience = self._settings.database_timeout
+            blocking, self.pooled = await in_thread(_open, self._settings.dsn, self._purpose, patience)
+            self._connection = wrap(AsyncConnection, unwrap(blocking), patience)
+            self._connection.prepare_threshold = blocking.prepare_threshold
+            self._cursor = self._connection.cursor()
         return self._connection
 
     async def rows(self, query: str, parameters: Sequence[Any] | None = None) -> list[Row]:
         try:
             connection = await self.open()
-            cursor = await connection.execute(query.encode(), parameters, binary=parameters is not None)
+            assert self._cursor is not None
+            await self._cursor.execute(TAG + query.encode(), parameters, binary=parameters is not None)
             _refuse_demoted(connection)
-            return [] if cursor.rownumber is None else await cursor.fetchall()
+            return [] if self._cursor.rownumber is None else await self._cursor.fetchall()
+        except psycopg.errors.LockNotAvailable:
+            raise
         except BaseException:
             await self.close()
             raise

@@ -15,8 +15,6 @@ from tickwell.web.api.shapes import Output
 from tickwell.worker.builtins import builtin_job_types
 from tickwell.worker.program import check_worker, run_burst
 
-_CONCURRENCY = 10
-
 
 class BackstopCounts(Output):
     busy: bool = Field(default=False, description="This replica was already at it, so this call did nothing.")
@@ -32,7 +30,7 @@ class BackstopCounts(Output):
 def backstop_routes(settings: Settings, app: App | None) -> APIRouter:
     router = APIRouter(tags=["backstop"])
     job_types = builtin_job_types(settings, allow_command=False, allow_sql=False) | app.job_types if app else {}
-    check_worker(job_types, settings, _CONCURRENCY, None)
+    check_worker(job_types, settings)
     # The lease and the claim make overlapping passes safe. This only spares the database their connections.
     one_pass = threading.Lock()
 
@@ -41,7 +39,7 @@ def backstop_routes(settings: Settings, app: App | None) -> APIRouter:
         expansion = run_once(settings, budget / 2 if app else budget)
         statuses: Counter[str] = Counter()
         if app is not None and (left := deadline - time.monotonic()) > 0:
-            statuses = run_burst(app, settings, budget=left, concurrency=_CONCURRENCY, job_types=job_types)
+            statuses = run_burst(app, settings, budget=left, job_types=job_types)
         return BackstopCounts(
             led=expansion.led,
             ticks_enqueued=expansion.ticks_enqueued,

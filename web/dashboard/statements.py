@@ -42,16 +42,17 @@ HELD_JOBS = """
     select job_type, reason, count(*) as jobs, min(id) as job_id from (
         (
             select id, job_type, 'Concurrency limit for ' || held_for as reason from tickwell.job_queue
-            where held_for is not null order by job_type, held_for limit %(budget)s
+            where held_for is not null order by job_type limit %(budget)s
         ) union all (
             select id, job_type, 'An earlier tick of ' || schedule || ' has not finished' from tickwell.job_queue
             where gate = 'parked' and finished_at is null order by schedule limit %(budget)s
         ) union all (
-            select head.* from (select * from tickwell.lanes(tickwell.waiting_job_types()) limit 200) as lane, lateral (
-                select id, job_type, wait_reason from tickwell.job_queue as j
+            select head.* from (
+                select * from tickwell.lane_heads(tickwell.waiting_job_types()) where not held limit 200
+            ) as lane, lateral (
+                select id, job_type, wait_reason from tickwell.jobs_in_line as j
                 where j.job_type = lane.job_type collate "C" and j.queue = lane.queue collate "C"
-                    and j.priority = lane.priority collate "C"
-                    and j.status in ('pending', 'failed') and j.held_for is null and (j.gate is null or j.gate = 'open')
+                    and j.priority = lane.priority collate "C" and j.live = lane.live
                 order by j.run_at limit 100
             ) as head
             where wait_reason is not null

@@ -15,7 +15,8 @@ app.source = f"{__name__}:app"
 app.job(webhook_delivery)
 app.job(http)
 app.job(sql)
-app.job(max_attempts=1)(command)  # As under cron: few shell lines are safe to repeat.
+# As under cron: few shell lines are safe to repeat.
+app.job(max_attempts=1)(command).repeatable = False
 
 
 def builtin_job_types(settings: Settings, *, allow_command: bool, allow_sql: bool) -> dict[str, JobType[Any]]:

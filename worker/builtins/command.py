@@ -2,6 +2,7 @@
 
 import os
 import select
+import signal
 import subprocess
 import tempfile
 import time
@@ -14,7 +15,8 @@ from tickwell.handlers.job import Job
 from tickwell.values.durations import format_duration
 from tickwell.values.redaction import redact
 from tickwell.worker.builtins.fields import SecretName, StrictPayload, Timeout, secret, secrets
-from tickwell.worker.process_tree import kill_tree, stop_watching, watch_group
+from tickwell.worker.outcomes import Terminated
+from tickwell.worker.process_tree import home, kill_tree, stop_watching, watch_group
 
 _TAIL = 8000
 _OWN_VARIABLES = {"DATABASE_URL", "REDIS_URL", "CRON_SECRET", "PGPASSWORD", "PGPASSFILE"}
@@ -45,7 +47,8 @@ def command(job: Job[Command]) -> dict[str, Any]:
     if stopped:
         raise JobFailure(f"Killed after {format_duration(job.payload.timeout or 0)}.\n{output[-1800:]}", code="TIMEOUT")
     if process.returncode != 0:
-        raise JobFailure(f"Exit code {process.returncode}.\n{output[-1800:]}".rstrip(), code="COMMAND_FAILED")
+        kind = Terminated if process.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM) else JobFailure
+        raise kind(f"Exit code {process.returncode}.\n{output[-1800:]}".rstrip(), code="COMMAND_FAILED")
     return {"exit_code": 0, "output": output}
 
 
@@ -68,6 +71,7 @@ def _start(line: Command) -> "subprocess.Popen[bytes]":
                 stderr=subprocess.STDOUT,
                 env=variables,
                 start_new_session=True,
+                cwd=home(),
             )
         except (FileNotFoundError, PermissionError) as error:
             raise PermanentFailure(

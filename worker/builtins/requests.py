@@ -1,6 +1,5 @@
 """The job types `webhook_delivery` and `http`."""
 
-import asyncio
 import base64
 import hashlib
 import hmac
@@ -15,6 +14,7 @@ from pydantic import AfterValidator, Field
 
 from tickwell.handlers.failures import JobFailure
 from tickwell.handlers.job import Job
+from tickwell.storage.threads import in_thread
 from tickwell.worker.builtins.fields import SecretName, StrictPayload, Timeout, secret, secrets
 
 _TOKEN = r"^[A-Za-z0-9!#$%&'*+.^_`|~-]+$"
@@ -101,7 +101,7 @@ async def http(job: Job[HttpRequest]) -> dict[str, Any]:
 
 async def _send(method: str, request: _Request, headers: dict[str, str], body: bytes | None) -> dict[str, Any]:
     # aiohttp takes long to import, so that waits for the first request and stays off the event loop.
-    transport = await asyncio.to_thread(importlib.import_module, "tickwell.worker.builtins.transport")
+    transport = await in_thread(importlib.import_module, "tickwell.worker.builtins.transport")
     receipt: dict[str, Any] = await transport.send(method, request.url, headers, body, request.timeout)
     return receipt
 

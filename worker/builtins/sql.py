@@ -47,7 +47,9 @@ async def sql(job: Job[Statement]) -> dict[str, Any]:
 
 async def _connect(name: str) -> psycopg.AsyncConnection[Any]:
     try:
-        return await psycopg.AsyncConnection.connect(secret(name), autocommit=True, connect_timeout=10)
+        return await psycopg.AsyncConnection.connect(
+            secret(name), autocommit=True, connect_timeout=10, client_encoding="utf8"
+        )
     except psycopg.OperationalError as error:
         raise JobFailure(describe_error(error), code="NETWORK_ERROR") from None
     except psycopg.ProgrammingError:

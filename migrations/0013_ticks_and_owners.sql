@@ -1,0 +1,28 @@
+alter table tickwell.job_queue
+    -- Null for a live tick, and for a job that is no tick. Otherwise 'catch-up', 'manual' or 'backfill'.
+    add column tick_kind text collate "C",
+    -- `start_by` as the last claim found it. A job that is put back before its handler began gets it back.
+    add column claimed_start_by timestamptz,
+    -- Whose turn a due job of a `fair` type waits for, where `org` does not say.
+    add column fair_owner text collate "C",
+    -- What few jobs have and their worker must know, such as a `timeout` of their own, in seconds.
+    add column options jsonb;
+
+-- The ticks that had begun under `allow` when the overlap policy was last changed. They have no gate, and still count.
+alter table tickwell.schedules add column ungated_ticks bigint[];
+
+-- Attempts whose `job.transaction()` has committed above read committed, where it could not write its job's row.
+create table tickwell.committed_attempts (
+    job_id  bigint not null,
+    run     int not null,
+    primary key (job_id, run)
+);
+
+-- Where a schedule's ticks that ran have been pruned. It takes over from `pruned_ticks`, which no longer moves.
+create table tickwell.pruned_history (
+    schedule  text collate "C" primary key,
+    ticks     tstzmultirange not null
+);
+
+-- `live` is 1 for the lane of live ticks, and 0 for the lane of all other jobs.
+create type tickwell.lane as (job_type text collate "C", queue text collate "C", priority text collate "C", live int);

@@ -1,0 +1,1 @@
+drop index concurrently if exists tickwell.job_queue_gates;

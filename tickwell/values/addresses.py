@@ -1,0 +1,73 @@
+"""Addresses of PostgreSQL and Redis, as other tools have written them."""
+
+import re
+from urllib.parse import unquote, urlsplit
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+
+from tickwell.values.redaction import remember_secret
+
+# These steer Prisma, Supabase's dashboard, SQLAlchemy or asyncpg, and mean nothing to the server.
+_OF_OTHER_TOOLS = {
+    "pgbouncer",
+    "schema",
+    "supa",
+    "connection_limit",
+    "pool_timeout",
+    "socket_timeout",
+    "statement_cache_size",
+    "prepared_statement_cache_size",
+    "prepare_threshold",
+    "uselibpqcompat",
+}
+_SSL_MODES = {"true": "require", "1": "require", "false": "disable", "0": "disable"}
+
+
+def postgres_address(given: str) -> str:
+    """The address as libpq takes it. Raises ValueError, whose text goes after the setting's name."""
+    # SQLAlchemy users already have the address with a driver's name in it.
+    dsn = re.sub(r"^(postgres(?:ql)?)\+\w+://", r"\1://", given)
+    if match := re.fullmatch(r"(postgres(?:ql)?://(?:[^/@]*@)?[^?]*)\?(.*)", dsn):
+        options = [option for each in match[2].split("&") if (option := _libpq_option(each))]
+        dsn = f"{match[1]}?{'&'.join(options)}".removesuffix("?")
+    # libpq's own complaints quote the text, password included.
+    problem = ValueError(
+        "is not a PostgreSQL address: write postgresql://user:password@host:5432/database, "
+        "with special characters in the password percent-encoded"
+    )
+    try:
+        parts = conninfo_to_dict(dsn)
+    except (psycopg.Error, ValueError):
+        raise problem from None
+    host, port = str(parts.get("host", "")), str(parts.get("port", ""))
+    if ("@" in host[1:] and host[0] != "/") or not re.fullmatch(r"[0-9,]*", port):
+        raise problem
+    remember_secret(str(parts.get("password", "")))
+    return dsn
+
+
+def _libpq_option(option: str) -> str | None:
+    name, _, value = option.partition("=")
+    if not name or name in _OF_OTHER_TOOLS:
+        return None
+    if name == "ssl":
+        return f"sslmode={_SSL_MODES.get(value.lower(), value)}"
+    known = {each.keyword.decode() for each in psycopg.pq.Conninfo.get_defaults()} | {"requiressl"}
+    # With an @ in it, this is rather the end of a password.
+    if name not in known and re.fullmatch(r"[\w.-]+=[^@]*", option):
+        raise ValueError(f"has the option {name}, which PostgreSQL's client does not know. Remove it")
+    return option
+
+
+def redis_address(given: str) -> str:
+    try:
+        parts = urlsplit(given)
+        valid = parts.scheme in ("redis", "rediss", "unix") and parts.port != 0
+    except ValueError:
+        valid = False
+    if not valid:
+        raise ValueError("is not a Redis address: write redis://host:6379/0")
+    remember_secret(unquote(parts.password or ""))
+    # It is the application's choice for its own client, and would change what ours is handed.
+    return re.sub(r"(?<=[?&])decode_responses=[^&]*&?", "", given).rstrip("?&")

@@ -1,0 +1,224 @@
+"""Whose turn it is. Pure: it is told what surveys, hints and claims have found, and the database's time.
+
+Higher priorities go first. Within one, live ticks do, up to half of the slots while other jobs wait. Then lanes
+take turns, and one that has just come due is next.
+"""
+
+import heapq
+import math
+from collections import deque
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, NamedTuple
+
+from tickwell.storage.connection import as_jsonb
+
+# Job type, queue, priority, and 1 for the lane of live ticks.
+Key = tuple[str, str, str, int]
+# A job's `run_at` in Unix seconds, and its id.
+Position = tuple[float, int]
+
+_RANKS = {"high": 0, "normal": 1, "low": 2}
+_NOWHERE = (math.inf, 0)
+# Lower priorities wait this long for a lane whose limits another claim is counting. Beyond it, that claim is stuck.
+_CONTENTION_PATIENCE = 0.25
+
+
+class Room(NamedTuple):
+    """What a worker could start now, and what it runs."""
+
+    slots: int
+    processes: int
+    ticks_running: int
+    others_running: int
+
+
+@dataclass(slots=True, eq=False)
+class Lane:
+    key: Key
+    json: str
+    # No job that we know of stands before this.
+    since: Position = _NOWHERE
+    due: float = math.inf
+    # In the line of lanes, on a visit, or waiting for its type's limit.
+    busy: bool = False
+    # What `tickwell.pick_by_rules` keeps between visits. None for a plain lane.
+    memory: Any = None
+    contended_since: float | None = None
+
+
+class Visit(NamedTuple):
+    lane: Lane
+    slots: int
+    since: Position
+
+
+class Lanes:
+    """`rules` has each job type's `claim_rules`."""
+
+    def __init__(
+        self,
+        rules: Mapping[str, Mapping[str, Any]],
+        *,
+        concurrency: int,
+        queues: Collection[str] | None = None,
+        reserve: int = 0,
+        isolated: Collection[str] = (),
+    ) -> None:
+        self._rules = rules
+        self._rules_json = {name: f"{as_jsonb(name)}:{as_jsonb(each)}" for name, each in rules.items()}
+        self._queues = queues
+        self._isolated = isolated
+        self._tick_share = max(concurrency // 2, reserve, 1)
+        self._unreserved = concurrency - reserve
+        self._known: dict[Key, Lane] = {}
+        # For each rank, the due lanes of other jobs and those of ticks.
+        self._lines: list[tuple[deque[Lane], deque[Lane]]] = [(deque(), deque()) for _ in _RANKS]
+        self._asleep: list[tuple[float, int, Lane]] = []
+        self._tiebreak = count()
+        # By job type: due lanes of a type that is at its limit, and lanes whose jobs wait for a key.
+        self._full: dict[str, list[Lane]] = {}
+        self._holding: dict[str, set[Lane]] = {}
+
+    def note(self, key: Key, due: float, since: Position, *, held: bool = False) -> None:
+        """The lane may have a job from `due` on, at `since` or behind it."""
+        if (lane := self._known.get(key)) is None:
+            if key[0] not in self._rules or (self._queues is not None and key[1] not in self._queues):
+                return
+            lane = self._known[key] = Lane(key, as_jsonb(key)[1:-1])
+        if lane.memory is None and (held or len(self._rules[key[0]]) > 1):
+            lane.memory = []
+        lane.since = min(lane.since, since)
+        if due < lane.due:
+            lane.due = due
+            if not lane.busy:
+                heapq.heappush(self._asleep, (due, next(self._tiebreak), lane))
+
+    def note_survey(self, heads: Iterable[Sequence[Any]], now: float) -> None:
+        for job_type in [*self._full]:
+            self._reopen(job_type)
+        self._holding.clear()
+        self._known = {key: lane for key, lane in self._known.items() if lane.busy or lane.due < math.inf}
+        for job_type, queue, priority, live, run_at, job_id, held in heads:
+            since = (now, 0) if held else (run_at, job_id)
+            self.note((job_type, queue, priority, live), run_at, since, held=held)
+
+    def note_freed_limit(self, key: Key, now: float) -> None:
+        """A job of a type with limits is ending."""
+        self._reopen(key[0])
+        for waiting in (key, *(lane.key for lane in self._holding.pop(key[0], ()))):
+            self.note(waiting, now, (now, 0))
+
+    def next_due(self) -> float:
+        """When the next lane comes due that was not at the last `plan`."""
+        return self._asleep[0][0] if self._asleep else math.inf
+
+    def active(self, job_types: Collection[str]) -> list[Key]:
+        """The lanes of these types that have due jobs, as far as is known."""
+        return [
+            key
+            for key, lane in self._known.items()
+            if key[0] in job_types and (lane.busy or lane in self._holding.get(key[0], ()))
+        ]
+
+    def plan(self, room: Room, now: float) -> list[Visit]:
+        """The next claim's visits, all at one priority. Each must come back through `record` or `cancel`."""
+        self._wake(now)
+        for others, ticks in self._lines:
+            if not (others or ticks) or room.slots <= 0:
+                continue
+            for_others = min(room.slots, self._unreserved - room.others_running)
+            rivals = bool(ticks) and for_others > 0 and any(self._can_start(lane, room.processes) for lane in others)
+            for_ticks = min(room.slots, self._tick_share - room.ticks_running) if rivals else room.slots
+            visits, left, processes = self._share(ticks, for_ticks, room.processes)
+            visits += self._share(others, min(for_others, room.slots - (for_ticks - left)), processes)[0]
+            if visits:
+                return visits
+        return []
+
+    def arguments(self, visits: Sequence[Visit]) -> tuple[str, str]:
+        """`job_types` and `visits` for `tickwell.take_jobs`."""
+        rules = ",".join({self._rules_json[visit.lane.key[0]] for visit in visits})
+        listed = ",".join(
+            [
+                f"[{lane.json},{slots},{at!r},{job_id},{'null' if lane.memory is None else as_jsonb(lane.memory)}]"
+                for lane, slots, (at, job_id) in visits
+            ]
+        )
+        return f"{{{rules}}}", f"[{listed}]"
+
+    def record(self, visits: Sequence[Visit], notes: Sequence[Sequence[Any]], now: float) -> bool:
+        """Take in what the claim found. Returns whether a lane was contended."""
+        contended = False
+        for (lane, _, _), (_, at, job_id, again, memory, obstacle) in zip(visits, notes, strict=True):
+            lane.since = min(lane.since, (at, job_id))
+            lane.memory = memory or lane.memory
+            if obstacle is None:
+                lane.contended_since = None
+            elif obstacle == "contended":
+                contended, lane.contended_since = True, lane.contended_since or now
+                again = now if now - lane.contended_since < _CONTENTION_PATIENCE else now + 0.05
+            else:
+                lane.contended_since = None
+                if obstacle == "full":
+                    self._full.setdefault(lane.key[0], []).append(lane)
+                    continue
+                self._holding.setdefault(lane.key[0], set()).add(lane)
+            if again is not None and again < lane.due:
+                lane.due = again
+            if lane.due <= now:
+                self._line_of(lane).append(lane)
+            else:
+                lane.busy = False
+                if lane.due < math.inf:
+                    heapq.heappush(self._asleep, (lane.due, next(self._tiebreak), lane))
+        return contended
+
+    def cancel(self, visits: Sequence[Visit]) -> None:
+        """The claim failed, so the lanes keep their turns."""
+        for lane, _, since in reversed(visits):
+            lane.since = min(lane.since, since)
+            self._line_of(lane).appendleft(lane)
+
+    def _line_of(self, lane: Lane) -> deque[Lane]:
+        return self._lines[_RANKS[lane.key[2]]][lane.key[3]]
+
+    def _wake(self, now: float) -> None:
+        woken = []
+        while self._asleep and (self._asleep[0][0] <= now or self._asleep[0][0] != self._asleep[0][2].due):
+            due, _, lane = heapq.heappop(self._asleep)
+            if due == lane.due and not lane.busy:
+                lane.busy = True
+                woken.append(lane)
+        for lane in reversed(woken):
+            self._line_of(lane).appendleft(lane)
+
+    def _reopen(self, job_type: str) -> None:
+        for lane in self._full.pop(job_type, ()):
+            self._line_of(lane).append(lane)
+
+    def _can_start(self, lane: Lane, processes: int) -> bool:
+        return lane.key[0] not in self._full and (processes > 0 or lane.key[0] not in self._isolated)
+
+    def _share(self, line: deque[Lane], slots: int, processes: int) -> tuple[list[Visit], int, int]:
+        """Deal slots out evenly from the head of the line. Returns the visits, and the slots and processes left."""
+        visits: list[Visit] = []
+        passed_over = []
+        while line and slots > 0:
+            share = -(-slots // len(line))
+            lane = line.popleft()
+            if (waiting := self._full.get(lane.key[0])) is not None:
+                waiting.insert(len(waiting) - 1, lane)
+                continue
+            if lane.key[0] in self._isolated:
+                if (share := min(share, processes)) <= 0:
+                    passed_over.append(lane)
+                    continue
+                processes -= share
+            slots -= share
+            visits.append(Visit(lane, share, lane.since))
+            # So that what is noted during the visit can be told from what it has dealt with.
+            lane.since, lane.due = _NOWHERE, math.inf
+        line.extendleft(reversed(passed_over))
+        return visits, slots, processes

@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # mypy and import-linter do not follow pyproject.toml's mapping of folders to packages.
 TREE := build/tree
-MAPPED := cli migrations scheduler web worker
+MAPPED := cli integrations migrations scheduler web worker
 
 .PHONY: demo test lint style types imports tree bench surface constraints
 

@@ -15,7 +15,7 @@ from tests.harness.redis_server import RedisServer  # noqa: E402
 
 _NO_SKIPS = os.environ.get("TICKWELL_TEST_NO_SKIPS") == "1"
 _SETTINGS = {"DATABASE_URL", "REDIS_URL", "NODE_ID", "CRON_SECRET"}
-_MAPPED_FOLDERS = ("cli", "migrations", "scheduler", "web", "worker")
+_MAPPED_FOLDERS = ("cli", "integrations", "migrations", "scheduler", "web", "worker")
 _ROOT = Path(__file__).parent.parent
 
 

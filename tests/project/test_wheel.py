@@ -5,7 +5,7 @@ import subprocess
 
 from tests.harness.release import ROOT, install
 
-FOLDERS = ("tickwell", "cli", "migrations", "scheduler", "web", "worker")
+FOLDERS = ("tickwell", "cli", "integrations", "migrations", "scheduler", "web", "worker")
 
 
 def files_in(folder):

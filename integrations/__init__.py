@@ -1,0 +1,1 @@
+"""Adapters for frameworks and services. Each needs its own extra, and `import tickwell` loads none."""

@@ -19,7 +19,7 @@ def next_ticks(
     Parameters
     ----------
     expression
-        In quotes, such as "0 9 * * mon".
+        In quotes, such as "0 9 * * mon" or "@every 90m".
     timezone
         An IANA name, such as Europe/Berlin.
     count

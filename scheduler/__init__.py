@@ -12,40 +12,63 @@ from tickwell.node.logs import log
 from tickwell.node.loop import Loop
 from tickwell.scheduler.expansion import Expansion
 from tickwell.scheduler.lease import Lease
+from tickwell.scheduler.second_look import SecondLook
 from tickwell.scheduler.upkeep import Upkeep
 from tickwell.settings import Settings
 
 
-def run_scheduler(settings: Settings, node: str) -> None:
-    """Run until SIGTERM or SIGINT, then resign."""
-    lease = Lease(settings, node)
-    expansion, upkeep = Expansion(settings, lease), Upkeep(settings, lease)
-    election = Loop("lease", lease.turn, lease.leave)
-    duties = [Loop("expansion", expansion.turn, expansion.close), Loop("upkeep", upkeep.turn, upkeep.close)]
-    pulses = [loop.pulse for loop in (election, *duties)]
+class Scheduler:
+    """Its loops have threads of their own, and it touches nothing else of the process."""
 
-    def begin_duties() -> None:
-        for loop in duties:
+    def __init__(self, settings: Settings, node: str) -> None:
+        lease = self._lease = Lease(settings, node)
+        expansion, upkeep, second_look = (
+            Expansion(settings, lease),
+            Upkeep(settings, lease),
+            SecondLook(settings, lease),
+        )
+        self._election = Loop("lease", lease.turn, lease.leave)
+        self._duties = [
+            Loop("expansion", expansion.turn, expansion.close),
+            Loop("upkeep", upkeep.turn, upkeep.close),
+            Loop("second-look", second_look.turn, second_look.close),
+        ]
+        self.pulses = [loop.pulse for loop in (self._election, *self._duties)]
+        lease.on_acquired = self._begin_duties
+        lease.problem = self.problem
+
+    def problem(self) -> str | None:
+        return self._lease.standing_down or first_problem(self.pulses)
+
+    def start(self) -> None:
+        log.info("scheduler.started")
+        for loop in (self._election, *self._duties):
+            loop.start()
+
+    def stop(self) -> None:
+        """Resign, so that another can lead at once."""
+        for loop in self._duties:
+            loop.stop()
+        self._election.stop(wait=3)
+        log.info("scheduler.stopped")
+
+    def _begin_duties(self) -> None:
+        for loop in self._duties:
             loop.wake()
 
-    lease.on_acquired = begin_duties
-    lease.problem = lambda: lease.standing_down or first_problem(pulses)
-    serve_health(settings, pulses, lease.problem)
 
+def run_scheduler(settings: Settings, node: str) -> None:
+    """Run until SIGTERM or SIGINT, then resign."""
+    scheduler = Scheduler(settings, node)
+    serve_health(settings, scheduler.pulses, scheduler.problem)
     stopping = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
-    log.info("scheduler.started")
-    for loop in (election, *duties):
-        loop.start()
+    scheduler.start()
     # A signal that lands on another thread does not end a wait, and is handled only when this one wakes.
     while not stopping.wait(1):
         pass
-
-    for loop in duties:
-        loop.stop()
-    election.stop(wait=3)
-    log.info("scheduler.stopped")
+    scheduler.stop()
 
 
 @dataclass(frozen=True)
@@ -59,10 +82,12 @@ def run_once(settings: Settings, budget: float = 50) -> Pass:
     deadline = time.monotonic() + budget
     lease = Lease(settings, new_node_id(settings))
     expansion, upkeep = Expansion(settings, lease, paced=False), Upkeep(settings, lease)
+    second_look = SecondLook(settings, lease)
     with ExitStack() as cleanup:
-        for close in (lease.leave, expansion.close, upkeep.close):
+        for close in (lease.leave, expansion.close, upkeep.close, second_look.close):
             cleanup.callback(close)
         led = lease.compete() is not None
+        second_look.turn()
         while led and (term := lease.compete()) and expansion.expand_batch(term) == 0 and time.monotonic() < deadline:
             pass
         while led and (term := lease.compete()) and upkeep.do_chores(term) and time.monotonic() < deadline:

@@ -109,6 +109,8 @@ def test_special_days_agree_with_the_calendar_for_years():
     assert days("0 0 LW * *") == [month[-1] for month in working]
     assert days("0 0 * * 7L") == [month[-1] for month in sundays]
     assert days("0 0 * * SUN#2") == [month[1] for month in sundays]
+    assert days("0 0 * * sun#2,0#4") == [day for month in sundays for day in (month[1], month[3])][:48]
+    assert days("0 0 * * 0#1,0#2,0#3,0#4,0#5,0L,1#1")[:6] == [3, 4, 10, 17, 24, 31]
     for day in (1, 15, 28):
         assert days(f"0 0 {day}W * *") == [min(month, key=lambda each: abs(each - day)) for month in working]
 
@@ -133,6 +135,16 @@ def test_a_year_of_seconds_is_counted_exactly():
         ("0 0 31 4,6 *", "UTC", "never fires"),
         ("\u0663 * * * *", "UTC", "minute"),
         ("@reboot", "UTC", "not a schedule"),
+        ("CRON_TZ=Europe/Paris 0 19 * * 1-5", "UTC", "'Europe/Paris' as the timezone option"),
+        ("TZ=UTC @daily", "UTC", "timezone option"),
+        ("cron(0 9 * * ? *)", "UTC", "AWS EventBridge"),
+        ("rate(5 minutes)", "UTC", "AWS EventBridge.*@every"),
+        ("@every", "UTC", "needs an interval"),
+        ("@every -5m", "UTC", "needs an interval"),
+        ("@every 1 month", "UTC", "For months"),
+        ("@every 0s", "UTC", "at least one"),
+        ("@every 1500ms", "UTC", "whole number of seconds"),
+        ("@every 5m", "Mars", "Unknown time zone"),
         ("@daily", "Europe/Berlni", "Did you mean Europe/Berlin"),
         ("@daily", "../../etc/passwd", "Unknown time zone"),
     ],
@@ -150,11 +162,45 @@ def test_a_refusal_names_the_field_and_the_fix(expression, zone, complaint):
         ("0 6 * * 5-7", "At 06:00, only on Sunday, Friday, and Saturday"),
         ("0 0 13 * fri", "At 00:00, on day 13 of the month; and at 00:00, on Friday"),
         ("0 18 * * 5L", "At 18:00, on the last Friday of the month"),
-        ("*/90 * * * *", "Every hour"),
+        ("*/90 * * * *", "Every hour (a step starts again each hour; for even gaps, write @every 90m)"),
+        (
+            "*/45 * * * *",
+            "At 0 and 45 minutes past the hour (a step starts again each hour; for even gaps, write @every 45m)",
+        ),
+        (
+            "0 */9 * * *",
+            "At 00:00, 09:00 and 18:00 (a step starts again each day; for even gaps, write @every 9h)",
+        ),
+        (
+            "0 0 */15 * *",
+            "At 00:00, on day 1, 16, and 31 of the month "
+            "(a step starts again each month; for even gaps, write @every 15d)",
+        ),
+        ("0 0 1 */5 *", "At 00:00, on day 1 of the month, only in January, June, and November"),
+        (
+            "0 7 * * tue#2,tue#4",
+            "At 07:00, on the second Tuesday of the month; and at 07:00, on the fourth Tuesday of the month",
+        ),
+        ("0 0 9 ? * mon-fri", "At 09:00, Monday through Friday"),
+        ("@every 90m", "Every 90 minutes"),
+        ("@every 3600", "Every hour"),
+        ("@every 1w", "Every 7 days, at 00:00 UTC"),
     ],
 )
 def test_english(expression, english):
     assert Cron(expression).describe() == english
+
+
+def test_quartzs_numbers_keep_their_meaning_here_and_get_a_note():
+    cron = Cron("0 0 9 ? * 2-6")
+    assert cron.next_after(datetime(2027, 1, 3, tzinfo=UTC)) == datetime(2027, 1, 5, 9, tzinfo=UTC)
+    assert "Tuesday through Saturday (day 1 is Monday here, but Sunday in Quartz" in cron.describe()
+
+
+def test_vancouver_stays_on_summer_time_from_2026():
+    """Fails with a tzdata that is older than the project allows."""
+    tick = Cron("0 9 * * *", "America/Vancouver").next_after(datetime(2026, 12, 1, tzinfo=UTC))
+    assert tick == datetime(2026, 12, 1, 16, tzinfo=UTC)
 
 
 def test_the_next_command(cluster):

@@ -8,6 +8,7 @@ from croniter import croniter
 from tickwell.cron.expression import Expression
 
 _EVERY_DAY = frozenset(range(1, 32))
+_EVERY_WEEKDAY = frozenset("0123456")
 
 
 @lru_cache(maxsize=8192)
@@ -21,7 +22,8 @@ def matching_days(expression: Expression, year: int, month: int) -> frozenset[in
         year,
         month,
     )
-    by_weekday = _union([f"0 0 * * {item}" for item in expression.weekdays], len(expression.weekdays) == 7, year, month)
+    every_weekday = expression.weekdays == _EVERY_WEEKDAY
+    by_weekday = _union([f"0 0 * * {item}" for item in expression.weekdays], every_weekday, year, month)
     return by_day & by_weekday if expression.needs_both_days else by_day | by_weekday
 
 

@@ -54,6 +54,8 @@ class Expression:
     weekdays: frozenset[str]
     needs_both_days: bool
     follows_real_time: bool
+    # It has Quartz's `?`, and numbers for days of the week, which Quartz counts from Sunday as 1.
+    looks_like_quartz: bool
 
     def times_before(self, second_of_day: int) -> int:
         """How many of a matching day's times come before this second."""
@@ -91,13 +93,15 @@ def parse(text: str) -> Expression:
         weekdays=weekdays,
         needs_both_days=day.startswith("*") or weekday.startswith("*"),
         follows_real_time=minute.startswith("*") or hour.startswith("*"),
+        looks_like_quartz="?" in text and "0" not in weekday and bool(re.search(r"(^|[,-])[1-7]", weekday)),
     )
 
 
 def _split(text: str) -> tuple[str, ...]:
     plain = text.strip().lower()
+    _refuse_other_dialects(text.strip())
     if plain.startswith("@") and plain not in _ALIASES:
-        raise CronError(f"{text.strip()[:40]!r} is not a schedule. Use one of {', '.join(_ALIASES)}.")
+        raise CronError(f"{text.strip()[:40]!r} is not a schedule. Use one of {', '.join(_ALIASES)}, @every 90m.")
     fields = _ALIASES.get(plain, plain).split()
     if len(fields) == 7 or (len(fields) == 6 and re.match(r"[0-9]{4}", fields[5])):
         raise CronError("Cron expressions have no year field here. Give the schedule a start and an end instead.")
@@ -108,6 +112,21 @@ def _split(text: str) -> tuple[str, ...]:
         )
     fields = ["0", *fields][-6:]
     return tuple("*" if field == "?" and place in (3, 5) else field for place, field in enumerate(fields))
+
+
+def _refuse_other_dialects(text: str) -> None:
+    if match := re.match(r"((?:CRON_)?TZ)\s*=\s*(\S*)", text, re.IGNORECASE | re.ASCII):
+        raise CronError(
+            f"The time zone is no part of the expression here. Leave {match[1]}= out, "
+            f"and give {match[2][:60]!r} as the timezone option (--timezone)."
+        )
+    if match := re.match(r"(cron|rate|at)\s*\(", text, re.IGNORECASE | re.ASCII):
+        advice = {
+            "cron": "Write its first five fields alone, with names for the days of the week, as in 0 9 ? * mon-fri",
+            "rate": "Write an interval, as in @every 5m",
+            "at": "To run a job once, enqueue it with run_at",
+        }
+        raise CronError(f"{text[:40]!r} is in the dialect of AWS EventBridge. {advice[match[1].lower()]}.")
 
 
 def _days(text: str) -> frozenset[str]:
@@ -124,15 +143,19 @@ def _days(text: str) -> frozenset[str]:
 
 
 def _weekdays(text: str) -> frozenset[str]:
-    if match := re.fullmatch(r"(\w+)#([0-9]+)", text):
-        if match[2] not in ("1", "2", "3", "4", "5"):
-            raise _refused(_WEEKDAY, text, "the number after # must be from 1 to 5")
-        return frozenset([f"{_number(_WEEKDAY, match[1]) % 7}#{match[2]}"])
-    if match := re.fullmatch(r"(\w+)l", text):
-        return frozenset([f"L{_number(_WEEKDAY, match[1]) % 7}"])
     if "#" in text or "l" in text:
-        raise _refused(_WEEKDAY, text, "# and L must follow one day and stand alone, as in mon#2 or 5L")
+        return frozenset(_weekday_of_the_month(item, text) for item in text.split(","))
     return frozenset(str(day % 7) for day in _values(_WEEKDAY, text))
+
+
+def _weekday_of_the_month(item: str, text: str) -> str:
+    if match := re.fullmatch(r"(\w+)#([0-9]+)", item):
+        if match[2] not in ("1", "2", "3", "4", "5"):
+            raise _refused(_WEEKDAY, item, "the number after # must be from 1 to 5")
+        return f"{_number(_WEEKDAY, match[1]) % 7}#{match[2]}"
+    if match := re.fullmatch(r"(\w+)l", item):
+        return f"L{_number(_WEEKDAY, match[1]) % 7}"
+    raise _refused(_WEEKDAY, text, "# and L must follow one day, and stand alone or with their like, as in mon#2,5L")
 
 
 def _values(field: Field, text: str) -> tuple[int, ...]:

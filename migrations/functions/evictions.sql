@@ -34,13 +34,13 @@ end $$;
 create or replace function tickwell.evict_stale_attempts(lost bigint[]) returns void
 language plpgsql as $$
 begin
-    perform tickwell.end_session(pid, xact_start, format('the attempt at job %s is over', attempt[1]))
-    from pg_stat_activity, regexp_match(application_name, '^tickwell-job ([0-9]{1,18})[.]([0-9]{1,9})$') as attempt
-    where datname = current_database() and usename = session_user and attempt is not null and coalesce(
+    perform tickwell.end_session(pid, xact_start, format('the attempt at job %s is over', named[1]))
+    from pg_stat_activity, regexp_match(application_name, '^tickwell-job ([0-9]{1,18})[.]([0-9]{1,9})$') as named
+    where datname = current_database() and usename = session_user and named is not null and coalesce(
         (
             select xact_start between started_at and finished_at from tickwell.failed_attempts
-            where job_id = attempt[1]::bigint and run = attempt[2]::int
+            where job_id = named[1]::bigint and run = named[2]::int
         ),
-        (select id = any (lost) and runs = attempt[2]::int and xact_start >= started_at from tickwell.job_queue where id = attempt[1]::bigint)
+        (select id = any (lost) and runs = named[2]::int and xact_start >= started_at from tickwell.job_queue where id = named[1]::bigint)
     );
 end $$;

@@ -47,7 +47,7 @@ def remove_attempt_fence(db):
         rewrite(db, function, fence, "true")
     rewrite(db, "complete_in_transaction", f"{fence} and finished_at is null", "true")
     # Or a peer may happen to end the stale transaction before it commits.
-    rewrite(db, "evict_stale_attempts", "attempt is not null", "false")
+    rewrite(db, "evict_stale_attempts", "named is not null", "false")
 
 
 def remove_tick_guards(db):

@@ -6,15 +6,21 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks import peers, report
+from benchmarks import peers, report, shapes
 from benchmarks.contests import CONTESTS, set_up
 from benchmarks.lab import WORKSPACE, fresh_lab
-from benchmarks.scale import SCENARIOS
+from benchmarks.scale import SCENARIOS, idle
 from tickwell.embedded.server import EmbeddedPostgres
 
 _SERVER = {"shared_buffers": "512MB", "fsync": "on", "synchronous_commit": "on"}
-# These wait for the clock, so only the peer that a target names gets every run.
-_REPEATED_FOR = {"ticks": ("tickwell", "dbos"), "burst": ("tickwell", "graphile-worker"), "ticks_under_kills": ()}
+# These wait for the clock, so only Tickwell gets every run.
+_REPEATED_FOR = {"ticks": ("tickwell", "0.1.0"), "burst": ("tickwell", "0.1.0"), "ticks_under_kills": ()}
+_OF_BOTH_VERSIONS = {
+    "backlog": shapes.backlog,
+    "reserve": shapes.reserve,
+    "old_snapshot": shapes.old_snapshot,
+    "idle": idle,
+}
 
 
 def compare(server, contests, contestants, runs):
@@ -25,7 +31,7 @@ def compare(server, contests, contestants, runs):
             for contestant in contestants:
                 if run > 0 and contestant.name not in _REPEATED_FOR.get(name, [contestant.name]):
                     continue
-                with fresh_lab(server, migrated=False) as lab:
+                with fresh_lab(server, contestant.version) as lab:
                     set_up(lab, contestant)
                     for measure, value in CONTESTS[name](lab, contestant).items():
                         print(f"  run {run + 1}, {contestant.name}, {measure}: {value:,.1f}", flush=True)
@@ -36,10 +42,10 @@ def compare(server, contests, contestants, runs):
 
 
 def main():
-    known = [*CONTESTS, *SCENARIOS]
+    known = [*CONTESTS, *shapes.SHAPES, *_OF_BOTH_VERSIONS, *SCENARIOS]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(known)}; all by default")
-    parser.add_argument("--only", nargs="+", choices=[each.name for each in peers.ALL], help="these contestants")
+    parser.add_argument("--only", nargs="+", choices=peers.NAMES, default=peers.NAMES, help="these contestants")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--postgres-bin", type=Path, help="other binaries than the embedded ones")
     parser.add_argument("--chart", type=Path, default=WORKSPACE / "chart.svg")
@@ -49,10 +55,11 @@ def main():
 
     names = options.names or known
     contests = [name for name in names if name in CONTESTS]
-    contestants = [each for each in peers.ALL if each.name in (options.only or [each.name])]
+    contestants = peers.contestants(options.only)
+    versions = [each.version for each in contestants if each.version]
     WORKSPACE.mkdir(parents=True, exist_ok=True)
     (WORKSPACE / "nodes.log").write_text("")
-    if contests and contestants != [peers.TICKWELL]:
+    if contests and len(contestants) > len(versions):
         peers.install()
 
     with (
@@ -60,15 +67,19 @@ def main():
         EmbeddedPostgres(Path(folder) / "postgres", binaries=options.postgres_bin, settings=_SERVER) as server,
     ):
         if figures := compare(server, contests, contestants, options.runs):
-            print(
-                "", *report.table(figures, [each.name for each in contestants]), "", *report.ratios(figures), sep="\n"
-            )
+            print("", *report.table(figures, [each.name for each in contestants]), sep="\n")
             options.chart.write_text(report.chart(figures))
+        if chosen := [name for name in names if name in shapes.SHAPES]:
+            _show("shapes", shapes.shapes(server, versions, options.runs, chosen))
         for name in names:
-            if name in SCENARIOS:
-                print(f"\n{name}")
-                for line in SCENARIOS[name](server):
-                    print(f"  {line}", flush=True)
+            if scenario := _OF_BOTH_VERSIONS.get(name) or SCENARIOS.get(name):
+                _show(name, scenario(server, versions) if name in _OF_BOTH_VERSIONS else scenario(server))
+
+
+def _show(name, lines):
+    print(f"\n{name}")
+    for line in lines:
+        print(f"  {line}", flush=True)
 
 
 main()

@@ -8,18 +8,39 @@ import sys
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import psycopg
 
+from tests.harness.redis_server import RedisServer
 from tickwell.embedded.tether import TetheredProcess
 
 CONTESTANTS = Path(__file__).with_name("contestants")
 WORKSPACE = Path(__file__).parent.parent / "build" / "bench"
-TICKWELL = [sys.executable, "-P", "-m", "tickwell.cli"]
+
+
+class Version(NamedTuple):
+    """A Tickwell, and the interpreter that has it."""
+
+    name: str
+    python: str
+
+    @property
+    def is_release(self):
+        return self.python != sys.executable
+
+    @property
+    def command(self):
+        return [self.python, "-P", "-m", "tickwell.cli"]
+
+
+CURRENT = Version("tickwell", sys.executable)
 
 
 class Lab:
-    def __init__(self, dsn, db, cleanup):
+    def __init__(self, dsn, db, cleanup, version):
+        self.version = version
+        self.env = {}
         self.dsn = dsn
         self.db = db
         self._cleanup = cleanup
@@ -48,11 +69,18 @@ class Lab:
         self._cleanup.callback(process.kill)
         return process
 
-    def worker(self, *arguments, task="work", **env):
-        return self.start([*TICKWELL, "worker", "--app", "with_tickwell:app", *arguments], task, **env)
+    def worker(self, *arguments, task="work", app="with_tickwell:app", **env):
+        return self.start([*self.version.command, "worker", "--app", app, *arguments], task, **env)
 
     def scheduler(self, **env):
-        return self.start([*TICKWELL, "scheduler"], **env)
+        return self.start([*self.version.command, "scheduler"], **env)
+
+    def redis(self):
+        """Its own defaults, but for the snapshots."""
+        server = RedisServer(WORKSPACE)
+        server.start()
+        self._cleanup.callback(server.kill)
+        self.env["BENCH_REDIS"] = server.url
 
     def wait_for_nodes(self, count):
         self.wait_for("select count(*) >= %s from tickwell.nodes where expires_at > now()", (count,))
@@ -60,7 +88,10 @@ class Lab:
     def _options(self, task, env):
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("TICKWELL_", "REDIS_"))}
         own = {"DATABASE_URL": self.dsn, "BENCH_TASK": task, "TICKWELL_LOG_LEVEL": "warning", "TZ": "UTC"}
-        return {"cwd": CONTESTANTS, "env": inherited | own | {"NODE_PATH": str(WORKSPACE / "node_modules")} | env}
+        return {
+            "cwd": CONTESTANTS,
+            "env": inherited | own | {"NODE_PATH": str(WORKSPACE / "node_modules")} | self.env | env,
+        }
 
 
 def delays_from(process, timeout=200):
@@ -71,13 +102,14 @@ def delays_from(process, timeout=200):
 
 
 @contextmanager
-def fresh_lab(server, migrated=True, name="bench"):
+def fresh_lab(server, version=CURRENT, name="bench"):
+    """Migrated by `version`, unless that is None."""
     with psycopg.connect(server.url(), autocommit=True) as admin:
         admin.execute(f"drop database if exists {name} with (force)")
         admin.execute(f"create database {name}")
         admin.execute("checkpoint")
     with psycopg.connect(server.url(name), autocommit=True) as db, ExitStack() as cleanup:
-        lab = Lab(server.url(name), db, cleanup)
-        if migrated:
-            lab.run([*TICKWELL, "migrate"])
+        lab = Lab(server.url(name), db, cleanup, version)
+        if version is not None:
+            lab.run([*version.command, "migrate"])
         yield lab

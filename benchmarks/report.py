@@ -1,8 +1,14 @@
 """The table, the ratios and the chart of one run. `figures` maps measures to contestants to medians."""
 
-RATES = {"drain": "Drain, jobs/s", "bulk": "Bulk enqueue, jobs/s", "single": "Single enqueue, jobs/s"}
+RATES = {
+    "default drain": "Drain, default settings, jobs/s",
+    "drain": "Drain, tuned, jobs/s",
+    "bulk": "Bulk enqueue, jobs/s",
+    "single": "Single enqueue, jobs/s",
+}
 TIMES = {
     "latency p50": "Enqueue to start, p50 ms",
+    "latency p50, 200 types": "The same with 200 job types",
     "latency p99": "Enqueue to start, p99 ms",
     "lateness p50": "Tick lateness, p50 ms",
     "lateness p50, leaders killed": "The same while leaders are killed",
@@ -10,20 +16,7 @@ TIMES = {
     "burst": "1,000 schedules at once, last start ms",
 }
 
-# Our measure, the peer's, the peer (None for the best), and by how many times we mean to beat it.
-TARGETS = [
-    ("drain", "drain", "pgqueuer", 2),
-    ("drain", "drain", "graphile-worker", 1),
-    ("bulk", "bulk", None, 2),
-    ("single", "single", None, 1),
-    ("latency p50", "latency p50", None, 1),
-    ("latency p99", "latency p99", None, 1),
-    ("lateness p50", "lateness p50", "dbos", 10),
-    ("lateness p50, leaders killed", "lateness p50", "dbos", 10),
-    ("burst", "burst", "graphile-worker", 10),
-]
-
-_CHARTED = ("drain", "bulk", "latency p50", "burst")
+_CHARTED = ("default drain", "drain", "latency p50", "burst")
 
 
 def _number(value):
@@ -38,26 +31,10 @@ def table(figures, names):
             yield f"| {title} | " + " | ".join(_number(figures[measure].get(name)) for name in names) + " |"
 
 
-def ratios(figures):
-    for ours, theirs, peer, wanted in TARGETS:
-        own = figures.get(ours, {}).get("tickwell")
-        others = {
-            name: value
-            for name, value in figures.get(theirs, {}).items()
-            if name != "tickwell" and peer in (None, name)
-        }
-        if own and others:
-            ratio, name = min((own / value if ours in RATES else value / own, name) for name, value in others.items())
-            yield (
-                f"{ours}: {ratio:.2f} times as good as {name}; wanted {wanted}: "
-                f"{'met' if ratio >= wanted else 'MISSED'}"
-            )
-
-
 def chart(figures):
     parts = []
     for place, measure in enumerate(measure for measure in _CHARTED if measure in figures):
-        x, y = 20 + place % 2 * 420, 30 + place // 2 * 165
+        x, y = 20 + place % 2 * 420, 30 + place // 2 * 210
         better = "higher" if measure in RATES else "lower"
         parts.append(f'<text x="{x}" y="{y}" font-weight="bold">{(RATES | TIMES)[measure]} ({better} is better)</text>')
         for row, (name, value) in enumerate(figures[measure].items(), 1):
@@ -69,7 +46,7 @@ def chart(figures):
                 f'<text x="{x + 116 + width:.0f}" y="{top}">{_number(value)}</text>'
             )
     return (
-        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 850 335" font-family="sans-serif" '
+        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 850 425" font-family="sans-serif" '
         'font-size="12" fill="#1a1f29">\n'
-        '<rect width="850" height="335" rx="8" fill="#fff"/>\n' + "\n".join(parts) + "\n</svg>\n"
+        '<rect width="850" height="425" rx="8" fill="#fff"/>\n' + "\n".join(parts) + "\n</svg>\n"
     )

@@ -54,21 +54,10 @@ def variants(server):
         "2 workers": {"workers": 2},
         "4 workers": {"workers": 4},
         "8 workers": {"workers": 8},
-        "Log level info": {"TICKWELL_LOG_LEVEL": "info"},
-        "Default settings (concurrency 10, log level info)": {
-            "count": 10_000,
-            "flags": (),
-            "TICKWELL_LOG_LEVEL": "info",
-        },
         "Plain handlers, concurrency 100": {
             "job_type": "idle_thread",
             "count": 20_000,
             "flags": ("--concurrency", "100"),
-        },
-        "Process isolation, concurrency 4, start-up included": {
-            "job_type": "idle_process",
-            "count": 5000,
-            "flags": ("--concurrency", "4"),
         },
     }.items():
         with fresh_lab(server) as lab:
@@ -147,14 +136,19 @@ def _one_midnight(server, count):
     return done, (instant - expanded).total_seconds(), rate, least_lease, memory / _MEGABYTE
 
 
-def idle(server, seconds=30):
+def idle(server, versions, seconds=20):
+    for version in versions:
+        yield from (f"{version.name}: {line}" for line in _idle(server, version, seconds))
+
+
+def _idle(server, version, seconds):
     def cpu(processes):
         return sum(_cpu_seconds(process) for process in processes)
 
-    with fresh_lab(server) as lab:
+    with fresh_lab(server, version) as lab:
         started = [lab.scheduler() for _ in range(3)] + [lab.worker() for _ in range(5)]
         lab.wait_for_nodes(8)
-        time.sleep(10)
+        time.sleep(5)
         nodes = [psutil.Process(process.pid) for process in started]
         sessions = lab.db.execute("select pid from pg_stat_activity where application_name like 'tickwell%'").fetchall()
         backends = [psutil.Process(pid) for (pid,) in sessions]
@@ -216,4 +210,4 @@ def soak(server, minutes=10):
             )
 
 
-SCENARIOS = {scenario.__name__: scenario for scenario in (start_up, idle, variants, midnight, crowd, soak)}
+SCENARIOS = {scenario.__name__: scenario for scenario in (start_up, variants, midnight, crowd, soak)}

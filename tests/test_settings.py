@@ -49,3 +49,42 @@ def test_a_bad_setting_is_named_and_no_password_is_shown(monkeypatch, name, valu
     with pytest.raises(InputError, match=complaint) as refusal:
         load_settings()
     assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("given", "taken"),
+    [
+        ("postgres://u:p@h:6543/db?pgbouncer=true&connection_limit=1", "postgres://u:p@h:6543/db"),
+        ("postgresql://u:p@h/db?schema=public", "postgresql://u:p@h/db"),
+        ("postgres://u:p@h/db?sslmode=require&supa=base-pooler.x", "postgres://u:p@h/db?sslmode=require"),
+        ("postgresql+asyncpg://u:p@h/db?ssl=require", "postgresql://u:p@h/db?sslmode=require"),
+        ("postgresql://u:p?x=1@h/db?ssl=true", "postgresql://u:p?x=1@h/db?sslmode=require"),
+    ],
+)
+def test_an_address_written_for_another_tool_is_taken(given, taken):
+    assert load_settings(database_url=given).dsn == taken
+
+
+@pytest.mark.parametrize(
+    ("overrides", "complaint"),
+    [
+        ({"database_url": "postgresql://u:p@h/db?sslcolour=red"}, "DATABASE_URL has the option sslcolour"),
+        ({"retention": "6M"}, "TICKWELL_RETENTION is ambiguous"),
+        ({"audit_retention": "1 M"}, "TICKWELL_AUDIT_RETENTION is ambiguous"),
+    ],
+)
+def test_what_cannot_be_understood_is_named(overrides, complaint):
+    with pytest.raises(InputError, match=complaint):
+        load_settings(**overrides)
+
+
+def test_a_dotenv_file_may_refer_to_other_variables(tmp_path, monkeypatch):
+    monkeypatch.setenv("SHARED_TOKEN", "from the environment")
+    (tmp_path / ".env").write_text(
+        "HOST=db\nTICKWELL_API_TOKEN=${SHARED_TOKEN}\nTICKWELL_READ_TOKEN=${UNSET}\nCRON_SECRET='as${it}stands'\n"
+        'DATABASE_URL="postgresql://${HOST}:${DB_PORT:-6432}/x"\n'
+    )
+    settings = load_settings()
+    assert (settings.dsn, settings.read_token) == ("postgresql://db:6432/x", None)
+    assert settings.api_token.get_secret_value() == "from the environment"
+    assert settings.cron_secret.get_secret_value() == "as${it}stands"

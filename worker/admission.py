@@ -6,6 +6,7 @@ query has been answered. The last one let in has therefore seen a spare.
 """
 
 import random
+import time
 from concurrent.futures import Future, wait
 
 from tickwell.errors import DatabaseUnavailable
@@ -13,6 +14,9 @@ from tickwell.node.logs import log
 from tickwell.storage.database import Database
 from tickwell.storage.threads import own_threads
 from tickwell.worker.places import Places
+
+POOLER_IS_FULL = "job.transaction() has had to wait for the pooler"
+_REMEMBER_FULL = 60
 
 _OTHER_BLOCKS = """
     select exists (
@@ -22,6 +26,21 @@ _OTHER_BLOCKS = """
 """
 
 
+_full_until = 0.0
+
+
+def pooler_problem() -> str | None:
+    """For the node's report. The worker goes on, so its probes stay as they are."""
+    return POOLER_IS_FULL if time.monotonic() < _full_until else None
+
+
+def _note_full_pooler() -> None:
+    global _full_until
+    if pooler_problem() is None:
+        log.warning("pooler.full", advice="job.transaction() waits its turn; see `tickwell doctor`")
+    _full_until = time.monotonic() + _REMEMBER_FULL
+
+
 class Admission:
     def __init__(self, database: Database) -> None:
         # Blocks that are being tried hold a connection too, so a worker tries one at a time.
@@ -29,7 +48,6 @@ class Admission:
         self._database = database
         self._probe: Future[object] | None = None
         self._refusals = 0
-        self._warned = False
 
     def sees_a_spare(self) -> bool:
         if self._probe is None or self._probe.done():
@@ -38,9 +56,8 @@ class Admission:
             self._refusals = 0
             return True
         self._refusals += 1
-        if self._refusals > 1 and not self._warned:
-            self._warned = True
-            log.warning("pooler.full", advice="job.transaction() waits its turn; see `tickwell doctor`")
+        if self._refusals > 1:
+            _note_full_pooler()
         return False
 
     def may_go_alone(self) -> bool:

@@ -153,6 +153,8 @@ def _log_outcome(attempt: Attempt, outcome: Outcome, status: str | None, ended: 
         "duration_ms": round((ended - attempt.started) * 1000, 1),
     }
     failure = {"error_code": outcome.code, "error": outcome.message}
+    if outcome.traceback:
+        failure["traceback"] = outcome.traceback
     if status == "done":
         log.warning("job.succeeded", **job, after_commit=outcome.message)
     elif status == "failed":

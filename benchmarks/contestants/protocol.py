@@ -18,6 +18,9 @@ from contextlib import suppress
 DSN = os.environ["DATABASE_URL"]
 COMMAND, *_numbers = os.environ["BENCH_TASK"].split()
 COUNT, ARGUMENT = (int(number) for number in [*_numbers, 0, 0][:2])
+# Whether to leave every setting alone, and the job types that a worker has beside `noop`.
+DEFAULTS = "BENCH_DEFAULTS" in os.environ
+OTHER_TYPES = [f"other{number}" for number in range(1, int(os.environ.get("BENCH_TYPES", 1)))]
 
 _delays = []
 

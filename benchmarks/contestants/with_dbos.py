@@ -3,7 +3,7 @@
 import threading
 
 from dbos import DBOS, DBOSClient
-from protocol import COMMAND, COUNT, DSN, burst_fields, produce_blocking, started
+from protocol import COMMAND, COUNT, DEFAULTS, DSN, OTHER_TYPES, burst_fields, produce_blocking, started
 from sqlalchemy import create_engine
 
 OPTIONS = {"queue_name": "bench", "workflow_name": "noop"}
@@ -17,6 +17,10 @@ def noop(payload):
 @DBOS.workflow(name="tick")
 def tick(scheduled, context):
     started(scheduled.timestamp())
+
+
+for name in OTHER_TYPES:
+    DBOS.workflow(name=name)(lambda payload: None)
 
 
 def enqueue():
@@ -38,13 +42,12 @@ def launch():
         config={
             "name": "bench",
             "system_database_url": DSN,
-            "max_executor_threads": 16,
-            "scheduler_polling_interval_sec": 1,
+            **({} if DEFAULTS else {"max_executor_threads": 16, "scheduler_polling_interval_sec": 1}),
             **quiet,
         }
     )
     DBOS.launch()
-    DBOS.register_queue("bench", polling_interval_sec=0.01)
+    DBOS.register_queue("bench", **({} if DEFAULTS else {"polling_interval_sec": 0.01}))
     crons = {"ticks": ["* * * * * *"], "burst": ["{} {} {} * * *".format(*burst_fields())] * COUNT}.get(COMMAND, [])
     DBOS.apply_schedules(
         [

@@ -33,7 +33,8 @@ async function work() {
   const items = Array.from({ length: command === "burst" ? count : 0 }, (_, n) => ({ task: "tick", match, identifier: `s${n}` }));
   const worker = { concurrentJobs: 24, maxPoolSize: 25, localQueue: { size: 2000 }, completeJobBatchDelay: 0, failJobBatchDelay: 0 };
   const taskList = { noop: async (payload) => started(payload.due), tick: async () => started(argument) };
-  await run({ ...options, taskList, parsedCronItems: parseCronItems(items), preset: { worker } });
+  for (let n = 1; n < Number(process.env.BENCH_TYPES ?? 1); n++) taskList[`other${n}`] = taskList.noop;
+  await run({ ...options, taskList, parsedCronItems: parseCronItems(items), preset: process.env.BENCH_DEFAULTS ? {} : { worker } });
 }
 
 async function main() {

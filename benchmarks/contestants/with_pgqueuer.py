@@ -6,7 +6,7 @@ import time
 import asyncpg
 import uvloop
 from pgqueuer import AsyncpgPoolDriver, PgQueuer, Queries
-from protocol import ARGUMENT, COMMAND, COUNT, DSN, burst_fields, produce, started
+from protocol import ARGUMENT, COMMAND, COUNT, DEFAULTS, DSN, OTHER_TYPES, burst_fields, produce, started
 
 
 async def main():
@@ -26,6 +26,9 @@ async def main():
     async def noop(job):
         started(json.loads(job.payload)["due"])
 
+    for name in OTHER_TYPES:
+        queuer.entrypoint(name)(noop)
+
     # A handler is told the next tick and not its own, so the first one, which only warms up, gets a guess.
     due = [time.time()]
 
@@ -38,7 +41,7 @@ async def main():
     elif COMMAND == "burst":
         for number in range(COUNT):
             queuer.schedule(f"tick{number}", "{1} {2} * * * {0}".format(*burst_fields()))(tick)
-    await queuer.run(batch_size=1000)
+    await queuer.run(**({} if DEFAULTS else {"batch_size": 1000}))
 
 
 uvloop.run(main())

@@ -4,7 +4,7 @@ import logging
 
 import procrastinate
 import uvloop
-from protocol import COMMAND, COUNT, DSN, burst_fields, produce, started
+from protocol import COMMAND, COUNT, DEFAULTS, DSN, OTHER_TYPES, burst_fields, produce, started
 
 # It warns of every app that is made in a script.
 logging.getLogger("procrastinate").setLevel(logging.ERROR)
@@ -21,6 +21,10 @@ async def tick(timestamp):
     started(timestamp)
 
 
+for name in OTHER_TYPES:
+    app.task(name=name)(noop.func)
+
+
 async def main():
     async with app.open_async():
         if COMMAND == "setup":
@@ -34,7 +38,7 @@ async def main():
         elif COMMAND == "burst":
             for number in range(COUNT):
                 app.periodic(cron="{1} {2} * * * {0}".format(*burst_fields()), periodic_id=str(number))(tick)
-        await app.run_worker_async(concurrency=10)
+        await app.run_worker_async(**({} if DEFAULTS else {"concurrency": 10}))
 
 
 uvloop.run(main())

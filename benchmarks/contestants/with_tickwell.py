@@ -1,6 +1,6 @@
 """The app for `tickwell worker`, and the producer."""
 
-from protocol import COMMAND, produce_blocking, started
+from protocol import COMMAND, OTHER_TYPES, produce_blocking, started
 
 from tickwell import App, NewJob
 
@@ -31,6 +31,9 @@ def idle_thread(job):
 def idle_process(job):
     pass
 
+
+for name in OTHER_TYPES:
+    app.job(name=name)(idle_async.handler)
 
 if __name__ == "__main__" and COMMAND in ("enqueue", "trickle"):
     produce_blocking(noop.enqueue, lambda payloads: app.client.enqueue_many([NewJob("noop", p) for p in payloads]))

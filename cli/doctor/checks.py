@@ -12,6 +12,7 @@ from tickwell.migrations import migrations
 from tickwell.settings import Settings
 from tickwell.storage import cluster, schema
 from tickwell.storage.connection import Connection, connect
+from tickwell.worker.admission import POOLER_IS_FULL
 
 _SKEW_SECONDS = 2
 _SNAPSHOT_SECONDS = 300
@@ -148,7 +149,7 @@ def _bloat(patient: _Patient) -> _Verdict:
 
 def _busy_connections(node: NodeRecord, pool_size: int) -> int:
     """What a node holds while each of its slots is in `job.transaction()`."""
-    return 4 + min(node.concurrency or 0, pool_size) if node.kind == "worker" else 3
+    return 5 + min(node.concurrency or 0, pool_size) if node.kind == "worker" else 3
 
 
 def _connections(patient: _Patient) -> _Verdict:
@@ -161,6 +162,27 @@ def _connections(patient: _Patient) -> _Verdict:
     return summary, None
 
 
+def _pooler(patient: _Patient) -> _Verdict:
+    pooled = [node for node in patient.nodes if node.pooled]
+    if not pooled:
+        return "No node goes through a transaction pooler.", None
+    blocks = sum(min(node.concurrency or 0, patient.settings.pool_size) for node in pooled)
+    wanted = blocks + 2 * len(pooled)
+    summary = f"Its pool should have {wanted} connections beside the application's, {blocks} for job.transaction()."
+    if full := _some(node.id for node in pooled if POOLER_IS_FULL in (node.problem or "")):
+        return f"{summary} It has run out for {full}.", "Raise its pool size, or lower TICKWELL_POOL_SIZE."
+    return summary, None
+
+
+def _ids(patient: _Patient) -> _Verdict:
+    if behind := _some(name for (name,) in patient.connection.execute(sql.SEQUENCES_BEHIND)):
+        return (
+            f"The id sequence is behind its rows in {behind}, as after logical replication. New rows are refused.",
+            "For each, as its owner: select setval(pg_get_serial_sequence('TABLE', 'id'), max(id)) from TABLE.",
+        )
+    return "Every id sequence is ahead of its rows.", None
+
+
 _CLUSTER_CHECKS: dict[str, Callable[[_Patient], _Verdict]] = {
     "leader": _leader,
     "nodes": _nodes,
@@ -168,5 +190,7 @@ _CLUSTER_CHECKS: dict[str, Callable[[_Patient], _Verdict]] = {
     "schedules": _schedules,
     "wake_ups": _wake_ups,
     "clocks": _clocks,
+    "pooler": _pooler,
+    "ids": _ids,
 }
 _SERVER_CHECKS = {"snapshots": _snapshots, "bloat": _bloat, "connections": _connections}

@@ -60,3 +60,14 @@ CONNECTION_LIMITS = """
            (select count(*) from client where datname = current_database())
     from pg_database where datname = current_database() and datconnlimit >= 0
 """
+
+SEQUENCES_BEHIND = """
+    select 'tickwell.' || name from (values
+        ('job_queue', (select max(id) from tickwell.job_queue)),
+        ('audit_log', (select max(id) from tickwell.audit_log)),
+        ('leader_changes', (select max(id) from tickwell.leader_changes)),
+        ('unexpanded_spans', (select max(id) from tickwell.unexpanded_spans))
+    ) as used (name, highest)
+    join pg_sequences on schemaname = 'tickwell' and sequencename = name || '_id_seq'
+    where has_sequence_privilege('tickwell.' || sequencename, 'usage') and highest > coalesce(last_value, 0)
+"""

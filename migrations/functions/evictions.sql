@@ -26,7 +26,7 @@ begin
         and wait_event_type = 'Client' and xact_start < clock_timestamp() - patience
         and (starts_with(query, '/* tickwell-node */') or query ~ ('^[[:space:]]*select ([*] from )?tickwell[.]('
             'claim_jobs|finish_jobs|renew_attempts|reclaim_jobs|release_unseen_jobs|declare_schedules|report_node|hold_lease|'
-            'resign|store_expansion|close_span|prune|bury_unhandled_jobs|judge_ticks|count_endings)[(]'));
+            'leads|resign|store_expansion|close_span|prune|bury_unhandled_jobs|judge_ticks|count_endings)[(]'));
 end $$;
 
 -- `job.transaction()` names its attempt for the length of the transaction. The evidence is that this attempt is on

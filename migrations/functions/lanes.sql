@@ -75,16 +75,19 @@ $$;
 
 create or replace function tickwell.waiting_job_types() returns text[]
 language sql stable as $$
-    with recursive waiting (job_type) as (
-        select ''::text collate "C"
+    with recursive in_line (job_type) as (
+        (select job_type::text from tickwell.jobs_in_line order by jobs_in_line.job_type limit 1)
         union all
-        select least(
-            (select j.job_type::text from tickwell.jobs_in_line as j where j.job_type > waiting.job_type order by j.job_type limit 1),
-            (select j.job_type::text from tickwell.held_jobs as j where j.job_type > waiting.job_type order by j.job_type limit 1)
-        )
-        from waiting where waiting.job_type is not null
+        select (select j.job_type::text from tickwell.jobs_in_line as j where j.job_type > in_line.job_type order by j.job_type limit 1)
+        from in_line where job_type is not null
+    ),
+    held (job_type) as (
+        (select job_type::text from tickwell.held_jobs order by held_jobs.job_type limit 1)
+        union all
+        select (select j.job_type::text from tickwell.held_jobs as j where j.job_type > held.job_type order by j.job_type limit 1)
+        from held where job_type is not null
     )
-    select array(select job_type from waiting where job_type <> '')
+    select array(select job_type from (table in_line union table held) as waiting where job_type is not null)
 $$;
 
 -- The lanes that a worker could claim from. Null `queues` means all.

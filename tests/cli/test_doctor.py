@@ -23,13 +23,13 @@ def test_a_healthy_cluster_passes_and_holds_the_documented_connections(cluster, 
     wait_until(lambda: db.value("select count(*) from tickwell.job_queue where status = 'done'"))
     wait_until(lambda: tickwell("doctor")[0] == 0)
     status, output = tickwell("doctor", "--json")
-    assert (status, output["ok"], len(output["findings"])) == (0, True, 10)
+    assert (status, output["ok"], len(output["findings"])) == (0, True, 12)
 
     names = """
         select split_part(application_name, ' ', 2) from pg_stat_activity
         where datname = current_database() and starts_with(application_name, 'tickwell-node ') order by 1
     """
-    scheduler, worker = ["lease", "expansion", "upkeep"], ["claims", "outcomes", "heartbeat", "listen"]
+    scheduler, worker = ["lease", "expansion", "upkeep"], ["claims", "surveys", "heartbeat", "listen"]
     wait_until(lambda: db.column(names) == sorted(scheduler + worker))
 
 
@@ -129,3 +129,10 @@ def test_too_few_connections_for_busy_workers_unless_they_are_pooled(db, dsn):
     assert "the database's CONNECTION LIMIT" in finding(dsn, "connections").advice
     report(db, concurrency=10, pooled=True)
     assert finding(dsn, "connections").status == "ok"
+
+
+def test_it_says_how_large_a_poolers_pool_should_be_and_when_it_has_run_out(dsn, db):
+    report(db, pooled=True, concurrency=8)
+    assert (finding(dsn, "pooler").status, "have 10 connections" in finding(dsn, "pooler").summary) == ("ok", True)
+    report(db, pooled=True, problem=doctor.POOLER_IS_FULL)
+    assert finding(dsn, "pooler").status == "problem"

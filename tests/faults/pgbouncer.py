@@ -20,9 +20,9 @@ listen_port = {port}
 unix_socket_dir =
 auth_type = scram-sha-256
 auth_file = {users}
-pool_mode = transaction
-default_pool_size = 6
-server_round_robin = 1
+pool_mode = {mode}
+default_pool_size = {size}
+server_round_robin = {round_robin:d}
 server_login_retry = 0.2
 """
 
@@ -38,12 +38,18 @@ class PgBouncer:
         self._process = None
         self.dsn = make_conninfo(dsn, host="127.0.0.1", port=self._port, sslmode="disable")
 
-    def start(self, *, prepared_statements=False):
+    def start(self, *, prepared_statements=False, mode="transaction", size=6, round_robin=True):
         """`prepared_statements` is for the versions that can keep track of them."""
         users, settings, log = (self._folder / f"pgbouncer.{suffix}" for suffix in ("users", "ini", "log"))
         users.write_text(f'"{self._server["user"]}" "{self._server.get("password", "")}"\n')
         text = _SETTINGS.format(
-            host=self._server["host"], server_port=self._server.get("port", 5432), port=self._port, users=users
+            host=self._server["host"],
+            server_port=self._server.get("port", 5432),
+            port=self._port,
+            users=users,
+            mode=mode,
+            size=size,
+            round_robin=round_robin,
         )
         if self.can_prepare:
             text += f"max_prepared_statements = {200 if prepared_statements else 0}\n"

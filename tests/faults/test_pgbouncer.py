@@ -1,12 +1,18 @@
 """Through PgBouncer in transaction mode, the results are the same."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from tests.faults.pgbouncer import PgBouncer
 from tests.harness import Db, wait_until
-from tickwell import Client, DatabaseUnavailable
+from tickwell import App, Client, DatabaseUnavailable, NewJob
 from tickwell.migrations import migrations
+from tickwell.settings import load_settings
+from tickwell.storage.connection import connect
 from tickwell.storage.migrate import migrate
+from tickwell.storage.server import Server, describe_server
+from tickwell.worker.program import run_burst
 
 # psycopg would prepare a query after five uses.
 USES = 12
@@ -127,3 +133,50 @@ def test_a_standby_behind_it_is_used_once_promoted(own_postgres, start_postgres,
         ledger.expect_one_effect(ids)
     finally:
         pgbouncer.kill()
+
+
+@pytest.mark.parametrize(
+    ("options", "pooled"),
+    [
+        ({"mode": "session"}, False),
+        ({}, True),
+        ({"round_robin": False}, True),
+        ({"size": 1}, True),
+        ({"size": 2}, True),
+    ],
+)
+def test_a_proxy_that_keeps_sessions_is_told_from_a_pooler(pgbouncer, options, pooled):
+    pgbouncer.start(**options)
+    with connect(pgbouncer.dsn) as connection:
+        assert describe_server(connection, pgbouncer.dsn) == Server(True, pooled, "read committed")
+
+
+def test_a_worker_listens_through_a_proxy_that_keeps_sessions(cluster, ledger, pgbouncer):
+    pgbouncer.start(mode="session", size=20)
+    cluster.worker(env={"TICKWELL_POLL_INTERVAL": 30}).wait_for_event("wake_ups.changed", channel="listen")
+    ledger.expect_one_run(ledger.enqueue("note"))
+
+
+@pytest.mark.parametrize(("size", "jobs"), [(4, 40), (1, 1)])
+def test_open_blocks_leave_it_a_connection_for_what_they_wait_for(pgbouncer, dsn, db, size, jobs):
+    pgbouncer.start(size=size)
+    settings, app = load_settings(database_url=pgbouncer.dsn), App()
+
+    @app.job(max_attempts=1)
+    def plain(job):
+        with job.transaction() as connection:
+            connection.execute("select pg_sleep(0.02); set search_path = nowhere")
+            assert size == 1 or job.once(str(job.id))
+
+    @app.job(max_attempts=1)
+    async def awaited(job):
+        async with job.transaction() as connection:
+            await connection.execute("select pg_sleep(0.02)")
+            await app.async_client.enqueue("another job")
+
+    with Client(pgbouncer.dsn) as app.client, ThreadPoolExecutor() as workers:
+        app.client.enqueue_many(NewJob(("plain", "awaited")[n % 2]) for n in range(jobs))
+        list(workers.map(lambda _: run_burst(app, settings), range(min(size, 2))))
+    assert db.value("select count(*) from tickwell.job_queue where status = 'done' and runs = 1") == jobs
+    with Db(pgbouncer.dsn) as pooled:
+        assert "nowhere" not in {pooled.value("show search_path") for _ in range(USES)}

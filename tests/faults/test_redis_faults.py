@@ -15,7 +15,7 @@ from tickwell.redis_link import WAKE_UP_CHANNEL
 def worker(cluster, ledger, proxy, redis_server, monkeypatch):
     """A worker that Redis alone can wake, since its LISTEN never gets through."""
     monkeypatch.setenv("REDIS_URL", redis_server.url)
-    proxy.before("listen tickwell_jobs", lambda link: link.freeze())
+    proxy.before("listen tickwell_lanes", lambda link: link.freeze())
     # A frozen Redis grants a lock after its caller has given up. That lock stands until its lease runs out.
     worker = cluster.worker(env={"TICKWELL_DATABASE_TIMEOUT": "10m", "TICKWELL_JOB_LEASE": 3})
     worker.wait_for_event("wake_ups.changed", channel="redis")

@@ -184,7 +184,8 @@ def test_calls_given_up_behind_a_table_lock_neither_pile_up_nor_claim_later(clus
     with Db(ledger.db.dsn) as maintenance, maintenance.connection.transaction():
         maintenance.execute("lock tickwell.job_queue")
         ids = maintenance.column("select tickwell.enqueue('note') from generate_series(1, 5)")
-        first = wait_until(lambda: ledger.db.value(claimers))
+        hint = "select tickwell.hint_lane(tickwell.lane_hint('note', 'default', 'normal', 0, now()))"
+        first = wait_until(lambda: ledger.db.execute(hint) and ledger.db.value(claimers))
         worker.wait_for_event("loop.failed", loop="claims")
         wait_until(lambda: first not in ledger.db.column(claimers), 10)
 

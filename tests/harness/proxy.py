@@ -81,6 +81,10 @@ class Proxy:
         self._acceptor.join(5)
         self.cut()
 
+    def lead_to(self, port):
+        """New connections go to another server, as after a failover."""
+        self._address["port"] = port
+
     def links(self, name=""):
         return [link for link in list(self._links) if name.encode() in link.greeting and not link.is_cut]
 

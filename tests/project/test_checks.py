@@ -7,8 +7,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 ROOMS = (
-    "cli testing integrations web scheduler worker node schedule_files app handlers clients storage cron tracing redis_link "
-    "settings migrations embedded values errors"
+    "cli testing integrations web scheduler worker node schedule_files app handlers clients storage cron tracing "
+    "redis_link settings migrations embedded values errors"
 )
 
 

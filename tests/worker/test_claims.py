@@ -178,4 +178,8 @@ def test_the_hot_statements_read_no_bystanders_whatever_the_statistics(client, d
         db.execute("analyze tickwell.job_queue")
         pages_read_by_one_job()
 
-    assert {s: pages for s, pages in pages_read_by_one_job().items() if pages > 80} == {}
+    def most_pages(statement):
+        # It visits the lanes of every job type.
+        return 100 if "bury_unhandled_jobs" in statement else 80
+
+    assert {s: pages for s, pages in pages_read_by_one_job().items() if pages > most_pages(s)} == {}

@@ -1,11 +1,14 @@
 """Limits across real workers."""
 
+import json
 from collections import Counter
 
+import psycopg
 import redis
 
 from tests.harness import wait_until
 from tickwell import Client, NewJob
+from tickwell.worker.lanes import Lanes, Room
 
 
 def start_workers(cluster, count, *arguments):
@@ -103,3 +106,51 @@ def test_a_client_sends_wake_ups_through_redis(dsn, redis_server, monkeypatch):
         assert subscription.get_message(timeout=30)["type"] == "subscribe"
         client.enqueue("t", queue="mail")
         assert subscription.get_message(timeout=30)["data"] == b"mail"
+
+
+def test_new_jobs_do_not_wait_behind_a_rate_limited_backlog_that_was_cancelled(app, work, redis_server, monkeypatch):
+    monkeypatch.setenv("REDIS_URL", redis_server.url)
+    app.job(name="sms", rate_limit="4/s")(lambda: None)
+    client = app.client
+    client.enqueue_many([NewJob("sms")] * 300)
+
+    def furthest():
+        work(concurrency=100)
+        return max(
+            [(job.run_at - job.created_at).total_seconds() for job in client.jobs.list(status="pending", limit=300)],
+            default=0,
+        )
+
+    wait_until(lambda: furthest() > 45)
+    client.jobs.cancel_all(job_type="sms")
+    client.enqueue_many([NewJob("sms")] * 3)
+    wait_until(lambda: furthest() == 0, 30)
+
+
+def test_a_claim_that_meets_another_on_a_limit_takes_nothing_of_a_lower_priority(app, dsn, db, work):
+    app.job(name="limited", concurrency=1000)(lambda: None)
+    app.job(name="bulk")(lambda: None)
+    app.client.enqueue("limited", priority="high"), app.client.enqueue("bulk", priority="low")
+    rules = {name: job_type.claim_rules for name, job_type in app.job_types.items()}
+    lanes = Lanes(rules, concurrency=2)
+    heads, _, now = db.row("select * from tickwell.survey_lanes('{limited,bulk}', null)")
+    lanes.note_survey(heads, now)
+
+    def claim(at):
+        visits = lanes.plan(Room(2, 2, 0, 0), at)
+        *jobs, last = db.rows(
+            "select * from tickwell.take_jobs('w', '1h', %s, %s, '{}', '{}', null)", lanes.arguments(visits)
+        )
+        notes = json.loads(last[-1])[2]
+        lanes.record(visits, notes, at)
+        return [job[5] for job in jobs]
+
+    with psycopg.connect(dsn) as other:
+        other.execute("select pg_advisory_xact_lock(hashtext('tickwell.limit'), hashtext('limited'))")
+        assert db.column("select job_id from tickwell.claim_jobs('old', '1h', %s, null, 2)", (json.dumps(rules),)) == [
+            None
+        ]
+        assert [claim(now), claim(now + 0.1), claim(now + 0.2)] == [[], [], []]
+        # By now that claim is stuck, and must not stop all other work.
+        assert [claim(now + 1), claim(now + 1)] == [[], ["bulk"]]
+    assert claim(now + 2) == ["limited"]

@@ -105,9 +105,13 @@ def _escaped(value: object) -> str:
 
 
 def _defuse(_logger: Any, _method: str, event: EventDict) -> EventDict:
+    traceback = event.pop("traceback", None)
     for name, value in event.items():
         if isinstance(value, str):
             event[name] = defuse(redact(value))
+    if traceback is not None:
+        # The console prints this one below the line, as it is.
+        event["exception"] = "\n".join(f"  {defuse(line)}" for line in str(traceback).splitlines())
     return event
 
 

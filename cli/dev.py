@@ -5,13 +5,14 @@ import os
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from tickwell import __version__
 from tickwell.cli import demo
 from tickwell.cli.dev_cluster import DevCluster
 from tickwell.cli.dev_log import MergedLog
+from tickwell.cli.dev_reload import Saves
 from tickwell.cli.output import print_table, say
 from tickwell.embedded.dev_address import DEV_FOLDER, owner_only, publish_dev_url
 from tickwell.embedded.server import EmbeddedPostgres, free_port, remembered_secret
@@ -26,6 +27,7 @@ _WEB_PORT = 8080
 def dev(
     *,
     app: str | None = None,
+    reload: bool = False,
     schedulers: int = 3,
     workers: int = 2,
     port: int | None = None,
@@ -39,6 +41,8 @@ def dev(
     ----------
     app
         Your handlers, as module:attribute, from the current folder. Without it, demo schedules run.
+    reload
+        Restart the workers when a Python file in this folder is saved.
     schedulers
         How many schedulers to start.
     workers
@@ -54,12 +58,14 @@ def dev(
     """
     check_count("--schedulers", schedulers, 16)
     check_count("--workers", workers, 16)
+    if reload and app is None:
+        raise InputError("--reload watches your own code. Name it with --app module:app.")
     if port is not None and free_port(check_count("--port", port, 65535)) != port:
         raise InputError(f"Port {port} is not free. Choose another with --port.")
     has_database_url = "DATABASE_URL" in environment()
     if use_database_url and not has_database_url:
         raise InputError("--use-database-url needs DATABASE_URL. Set it, or leave the flag out.")
-    # A DATABASE_URL that is ignored may be anything, so an empty address stands in for it.
+    # A DATABASE_URL that is replaced may be anything, so an empty address stands in for it.
     settings = load_settings(database_url=None if use_database_url else "postgresql://")
     worker = ["worker", f"--app={demo.__name__}:app" if app is None else f"--app={app}"]
     worker += ["--allow-command"] * allow_command + ["--allow-sql"] * allow_sql
@@ -77,7 +83,8 @@ def dev(
 
         token = settings.api_token.get_secret_value() if settings.api_token else remembered_secret(folder / "token")
         port = port or free_port(_WEB_PORT)
-        cluster = DevCluster(MergedLog(settings.log_level), postgres)
+        saves = stack.enter_context(closing(Saves(Path.cwd()))) if reload else None
+        cluster = DevCluster(MergedLog(settings.log_level), postgres, saves)
         stack.callback(cluster.close)
         for count, arguments in ((schedulers, ["scheduler"]), (workers, worker)):
             for number in range(1, count + 1):
@@ -141,8 +148,11 @@ def _describe_database(postgres: EmbeddedPostgres | None, has_database_url: bool
     if postgres is None:
         return "the one at DATABASE_URL"
     where = f"embedded PostgreSQL on port {postgres.port}; its URL is in {DEV_FOLDER}/address"
+    if not has_database_url:
+        return where
     return (
-        f"{where}\nDATABASE_URL is ignored here; unset it to point other commands here" if has_database_url else where
+        f"{where}\nDATABASE_URL is replaced by it in the workers, for your app's own code too"
+        "\nTo keep yours, add --use-database-url; to point other commands here, unset it"
     )
 
 

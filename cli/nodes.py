@@ -1,5 +1,6 @@
 """`tickwell scheduler` and `tickwell worker`."""
 
+import os
 from typing import Annotated
 
 from cyclopts import Parameter
@@ -7,9 +8,8 @@ from cyclopts import Parameter
 from tickwell.node.alerts import watch_for_incidents
 from tickwell.node.identity import new_node_id
 from tickwell.node.logs import configure_logging, log
+from tickwell.node.start import require_database
 from tickwell.settings import Settings, load_settings
-from tickwell.storage import schema
-from tickwell.storage.session import Session
 
 
 def scheduler(*, once: bool = False) -> None:
@@ -23,7 +23,7 @@ def scheduler(*, once: bool = False) -> None:
     from tickwell.scheduler import run_once, run_scheduler
 
     settings, node = _begin_node()
-    _require_database(settings)
+    require_database(settings)
     if once:
         done = run_once(settings)
         log.info("scheduler.ran_once", led=done.led, ticks_enqueued=done.ticks_enqueued)
@@ -38,6 +38,7 @@ def worker(
     concurrency: int = 10,
     queue: Annotated[list[str] | None, Parameter(show_default=False)] = None,
     reserve: int = 0,
+    with_scheduler: bool = False,
     burst: bool = False,
     allow_command: bool = False,
     allow_sql: bool = False,
@@ -51,9 +52,11 @@ def worker(
     concurrency
         How many jobs run at once.
     queue
-        A queue to serve; repeat it for more. All queues by default.
+        The queues to serve, as a,b or by repeating the flag. All of them by default, or with '*'.
     reserve
         How many of the slots are kept for ticks, so that long jobs cannot make them late.
+    with_scheduler
+        Run a scheduler in this process too. With --burst, it makes one pass first.
     burst
         Exit once nothing is due.
     allow_command
@@ -62,20 +65,27 @@ def worker(
         Run `sql` jobs.
     """
     from tickwell.node.app_loader import load_app
+    from tickwell.scheduler import Scheduler, run_once
     from tickwell.worker.builtins import builtin_job_types
-    from tickwell.worker.options import Options
+    from tickwell.worker.init import go_on_under_a_reaper
+    from tickwell.worker.options import Options, queues_named
     from tickwell.worker.program import check_worker, run_worker
 
+    if os.getpid() == 1:
+        go_on_under_a_reaper()
     settings, node = _begin_node()
     loaded = None if app is None else load_app(app)
     job_types = builtin_job_types(settings, allow_command=allow_command, allow_sql=allow_sql)
     job_types |= loaded.job_types if loaded else {}
-    options = Options(concurrency=concurrency, queues=queue, reserve=reserve, burst=burst)
+    options = Options(concurrency=concurrency, queues=queues_named(queue), reserve=reserve, burst=burst)
     check_worker(job_types, settings)
-    _require_database(settings)
+    require_database(settings)
     if not burst:
         watch_for_incidents(settings)
-    return 0 if run_worker(loaded, job_types, settings, node, options) else 1
+    elif with_scheduler:
+        run_once(settings)
+    companion = Scheduler(settings, new_node_id(settings)) if with_scheduler and not burst else None
+    return 0 if run_worker(loaded, job_types, settings, node, options, companion) else 1
 
 
 def _begin_node() -> tuple[Settings, str]:
@@ -83,12 +93,3 @@ def _begin_node() -> tuple[Settings, str]:
     node = new_node_id(settings)
     configure_logging(settings, node)
     return settings, node
-
-
-def _require_database(settings: Settings) -> None:
-    """At the start, a database that is not there is more likely a mistake than an outage."""
-    session = Session(settings, "start")
-    try:
-        schema.require_schema(session.open())
-    finally:
-        session.close()

@@ -10,8 +10,11 @@ from tickwell.node.logs import configure_logging, log
 from tickwell.settings import load_settings
 from tickwell.values.checks import check_count
 
+# Longer than a balancer's usual 60 s, or it would send requests down connections that are being closed.
+_KEEP_ALIVE = 75
 
-def web(*, port: int = 8000, host: str = "127.0.0.1", app: str | None = None) -> None:
+
+def web(*, port: int = 8000, host: str = "127.0.0.1", app: str | None = None, root_path: str = "") -> None:
     """Serve the dashboard and the HTTP API.
 
     Parameters
@@ -22,21 +25,26 @@ def web(*, port: int = 8000, host: str = "127.0.0.1", app: str | None = None) ->
         The address to listen on. 0.0.0.0 is every interface.
     app
         Your handlers, as module:attribute. Payloads are then checked at enqueue, and the backstop runs jobs.
+    root_path
+        The path under which a proxy serves this, such as /jobs. The proxy may pass it on or take it off.
     """
     import uvicorn
 
     from tickwell.node.alerts import watch_for_incidents
     from tickwell.node.app_loader import load_app
     from tickwell.web.app import create_app
+    from tickwell.web.root_path import check_root_path
 
+    root_path = check_root_path(root_path)
     settings = load_settings()
     configure_logging(settings, new_node_id(settings))
-    application = create_app(settings, None if app is None else load_app(app))
+    application = create_app(settings, None if app is None else load_app(app), root_path=root_path)
     watch_for_incidents(settings)
     listener = _listen(host, check_count("--port", port, 65535))
     if settings.api_token is None and settings.read_token is None:
         log.warning("web.closed", reason="TICKWELL_API_TOKEN is not set, so the API and the dashboard let nobody in")
-    log.info("web.started", url=f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}")
+    origin = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    log.info("web.started", url=f"{origin}{root_path}/" if root_path else origin)
 
     # Once it has drained, uvicorn raises the signal again.
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -48,6 +56,7 @@ def web(*, port: int = 8000, host: str = "127.0.0.1", app: str | None = None) ->
         access_log=False,
         server_header=False,
         ws="none",
+        timeout_keep_alive=_KEEP_ALIVE,
         timeout_graceful_shutdown=int(settings.shutdown_grace),
     )
     uvicorn.Server(config).run([listener])

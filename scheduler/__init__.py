@@ -34,6 +34,7 @@ class Scheduler:
             Loop("second-look", second_look.turn, second_look.close),
         ]
         self.pulses = [loop.pulse for loop in (self._election, *self._duties)]
+        self._stopped = threading.Lock()
         lease.on_acquired = self._begin_duties
         lease.problem = self.problem
 
@@ -46,11 +47,13 @@ class Scheduler:
             loop.start()
 
     def stop(self) -> None:
-        """Resign, so that another can lead at once."""
+        """Resign, so that another can lead at once. Any thread may call this, more than once."""
+        first = self._stopped.acquire(blocking=False)
         for loop in self._duties:
             loop.stop()
         self._election.stop(wait=3)
-        log.info("scheduler.stopped")
+        if first:
+            log.info("scheduler.stopped")
 
     def _begin_duties(self) -> None:
         for loop in self._duties:

@@ -12,9 +12,13 @@ from tickwell.web.errors import error_response
 
 _BACKSTOP = ("/api/cron/run", "/api/jobs/run")
 _BULK = ("/api/jobs/enqueue/batch", "/api/schedule-set", "/api/schedule-set/import")
-_PROBES = ("/healthz", "/readyz")
+PROBES = ("/healthz", "/readyz")
 _MEBIBYTE = 2**20
 _BODY_SECONDS = 30
+
+
+def takes_token(path: str) -> bool:
+    return path.startswith("/api/") or path == "/metrics"
 
 
 class Gate:
@@ -27,9 +31,9 @@ class Gate:
         self._serving: set[object] = set()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or scope["path"] in _PROBES:
+        if scope["type"] != "http" or scope["path"] in PROBES:
             return await self._app(scope, receive, send)
-        if scope["path"].startswith("/api/") or scope["path"] == "/metrics":
+        if takes_token(scope["path"]):
             if refusal := self._check_token(scope):
                 return await refusal(scope, receive, send)
             # No cookie opens these routes, so it is safe to read `curl -d` as the JSON that it is.

@@ -1,9 +1,26 @@
 """How a worker was asked to run."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from tickwell.errors import InputError
 from tickwell.values.checks import check_count, check_text
+
+_LONGEST_NAME = 200
+
+
+def queues_named(given: str | Iterable[str] | None) -> list[str] | None:
+    """Each entry is a name, names between commas, or * for all, which is None."""
+    entries = [given] if isinstance(given, str) else list(given or ())
+    names: list[str] = []
+    for entry in entries:
+        if isinstance(entry, str) and "," in entry:
+            names += filter(None, map(str.strip, entry.split(",")))
+            if len(entry) > _LONGEST_NAME:
+                continue
+        # A queue's own name may hold a comma.
+        names.append(entry)
+    return None if not names or "*" in names else list(dict.fromkeys(names))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,8 +8,8 @@ import signal
 import sys
 import threading
 from collections import Counter
-from collections.abc import Coroutine, Mapping
-from typing import Any, TypeVar
+from collections.abc import Coroutine, Mapping, Sequence
+from typing import Any, Protocol, TypeVar
 
 import uvloop
 
@@ -19,12 +19,23 @@ from tickwell.handlers.job_type import JobType
 from tickwell.node.health import serve_health
 from tickwell.node.identity import new_node_id
 from tickwell.node.logs import log
+from tickwell.node.loop import Pulse
 from tickwell.settings import Settings
 from tickwell.worker.node import Worker
 from tickwell.worker.options import Options
 
 T = TypeVar("T")
 JobTypes = Mapping[str, JobType[Any]]
+
+
+class Companion(Protocol):
+    """A scheduler in the worker's process. It shares the health checks, and stops as the drain begins."""
+
+    @property
+    def pulses(self) -> Sequence[Pulse]: ...
+    def problem(self) -> str | None: ...
+    def start(self) -> None: ...
+    def stop(self) -> None: ...
 
 
 def check_worker(job_types: JobTypes, settings: Settings) -> None:
@@ -35,14 +46,32 @@ def check_worker(job_types: JobTypes, settings: Settings) -> None:
             raise InputError(f"The job type {job_type.name} has a rate limit, which needs Redis. Set REDIS_URL.")
 
 
-def run_worker(app: App | None, job_types: JobTypes, settings: Settings, node: str, options: Options) -> bool:
+def run_worker(
+    app: App | None,
+    job_types: JobTypes,
+    settings: Settings,
+    node: str,
+    options: Options,
+    companion: Companion | None = None,
+) -> bool:
     """Run on the main thread until SIGTERM or SIGINT. Returns whether all went well."""
 
     async def work() -> bool:
         worker = Worker(app, job_types, settings, node, options)
-        serve_health(settings, worker.pulses, worker.not_ready, lambda: worker.beyond_help)
-        _stop_on_signals(worker, settings.shutdown_grace)
-        return await worker.run()
+        serve_health(
+            settings,
+            [*worker.pulses, *(companion.pulses if companion else ())],
+            lambda: worker.not_ready() or (companion.problem() if companion else None),
+            lambda: worker.beyond_help,
+        )
+        if companion is not None:
+            companion.start()
+        _stop_on_signals(worker, settings.shutdown_grace, companion)
+        try:
+            return await worker.run()
+        finally:
+            if companion is not None:
+                companion.stop()
 
     # What the imports made lives for ever, and a batch of jobs is garbage that needs no collector.
     gc.freeze()
@@ -105,7 +134,7 @@ def _raised_by_a_signal(error: BaseException) -> bool:
     )
 
 
-def _stop_on_signals(worker: Worker, grace: float) -> None:
+def _stop_on_signals(worker: Worker, grace: float, companion: Companion | None) -> None:
     """The first signal drains, and a second hands back at once.
 
     These are plain signal handlers, since the event loop's own would never run on a blocked loop.
@@ -118,6 +147,8 @@ def _stop_on_signals(worker: Worker, grace: float) -> None:
             os._exit(128 + number)  # A handler's forked child has inherited us.
         left = graces.pop() if graces else 0
         worker.runner.from_thread(worker.stop, left)
+        if companion is not None:
+            threading.Thread(target=companion.stop, daemon=True).start()
         _exit_after(left + 3.2, 1, worker)
         # Works even while C code holds the interpreter's lock.
         faulthandler.dump_traceback_later(left + 4.6, exit=True)

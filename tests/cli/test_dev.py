@@ -52,7 +52,7 @@ def start_dev(terminal, *arguments, **options):
 def test_the_demo_runs_heals_and_stops_cleanly_and_its_data_serves_the_next_run(terminal, tmp_path):
     dev = start_dev(terminal, env={"DATABASE_URL": "not even an address"})
     wait_for(dev, r"job\.succeeded +demo\.heartbeat")
-    assert "DATABASE_URL is ignored" in dev.output
+    assert "DATABASE_URL is replaced" in dev.output
     folder, url = tmp_path / ".tickwell", running_dev_url()
     assert [path.name for path in (folder, folder / "address", folder / "token") if path.stat().st_mode & 0o077] == []
     assert stat.S_IMODE(tmp_path.stat().st_mode) == 0o700
@@ -113,3 +113,30 @@ def test_a_port_that_is_taken_is_refused(terminal):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         done = terminal.run("dev", "--port", taken.getsockname()[1])
     assert (done.returncode, "is not free" in done.stderr) == (2, True)
+
+
+def test_reload_runs_saved_code_and_a_syntax_error_waits_for_the_next_save(cluster, client, reaches):
+    def save(answer):
+        cluster.write_app(f"""
+            import time
+            from tickwell import App
+            app = App()
+            app.job(name="answer")(lambda: {answer})
+            app.job(name="slow")(lambda: time.sleep({answer} == 1 and 600))
+        """)
+
+    save("(")
+    dev = start_dev(
+        cluster, "--use-database-url", "--app", "jobs", "--reload", *SMALL, env={"TICKWELL_SHUTDOWN_GRACE": 600}
+    )
+    wait_for(dev, r"(?s)SyntaxError.*waiting for the next save")
+    save(1)
+    assert reaches(client.enqueue("answer").id, "done").result == 1
+    slow = reaches(client.enqueue("slow").id, "running").id
+
+    save("(")
+    wait_for(dev, r"(?s)(waiting for the next save.*){2}")
+    waiting = client.enqueue("answer").id
+    save(2)
+    assert (reaches(waiting, "done").result, reaches(slow, "done").attempts) == (2, 1)
+    assert "starting it again" not in dev.output

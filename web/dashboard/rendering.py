@@ -2,16 +2,19 @@
 
 import json
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
+from fastapi import Request
 from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from tickwell import __version__
 from tickwell.values.durations import format_duration, relative, roughly
 from tickwell.web.dashboard import charts
+from tickwell.web.root_path import root_of
 
 SECURITY_HEADERS = {
     "Content-Security-Policy": (
@@ -29,6 +32,15 @@ def link(path: str, **query: object) -> str:
     return f"{path}?{urlencode(given, errors='replace')}" if given else path
 
 
+class _Rooted(str):
+    """An address that has the root in it already."""
+
+
+def _link_under(root: str, path: str, /, **query: object) -> str:
+    """What templates know as `link`. Every address in a page goes through it."""
+    return _Rooted(link(path if isinstance(path, _Rooted) or path.startswith("#") else root + path, **query))
+
+
 def _utc(instant: datetime) -> str:
     return f"{instant.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
@@ -41,7 +53,7 @@ _templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.globals.update(link=link, charts=charts, version=__version__)
+_templates.globals.update(charts=charts, version=__version__)
 _templates.filters.update(
     relative=relative,
     roughly=roughly,
@@ -52,6 +64,7 @@ _templates.filters.update(
 )
 
 
-def render(template: str, status: int = 200, /, **context: Any) -> HTMLResponse:
-    page = _templates.get_template(f"{template}.html").render({"visit": None, **context})
+def render(request: Request, template: str, status: int = 200, /, **context: Any) -> HTMLResponse:
+    context = {"visit": None, "link": partial(_link_under, root_of(request)), **context}
+    page = _templates.get_template(f"{template}.html").render(context)
     return HTMLResponse(page.encode(errors="replace"), status)

@@ -38,7 +38,7 @@ def new_schedule(visit: SignedIn) -> Response:
 
 @router.get("/schedules/explain")
 def explain_expression(visit: SignedIn, cron: str = "", timezone: str = "") -> Response:
-    return render("explanation", explanation=explain(cron, timezone or "UTC"))
+    return render(visit.request, "explanation", explanation=explain(cron, timezone or "UTC"))
 
 
 @router.get("/schedule")

@@ -3,16 +3,20 @@
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
+from tickwell.web.dashboard.cookies import delete_cookie, set_cookie
 from tickwell.web.dashboard.rendering import render
 from tickwell.web.dashboard.sessions import COOKIE, LIFETIME
 from tickwell.web.dashboard.visit import PageRoute, SignedIn, local, read_form
+from tickwell.web.visitors import visitor_of
 
 router = APIRouter(route_class=PageRoute)
 
 
 @router.get("/login")
 async def sign_in_page(request: Request, next: str = "/") -> Response:
-    return render("login", closed=request.app.state.sessions.are_closed, next=local(next), refused=False)
+    if visitor_of(request):
+        return RedirectResponse(local(next), 303)
+    return render(request, "login", closed=request.app.state.sessions.are_closed, next=local(next), refused=False)
 
 
 @router.post("/login")
@@ -20,16 +24,14 @@ async def sign_in(request: Request) -> Response:
     form, sessions = await read_form(request), request.app.state.sessions
     destination = local(form.get("next"))
     if (cookie := sessions.open(form.get("token", "").strip())) is None:
-        return render("login", 401, closed=sessions.are_closed, next=destination, refused=True)
+        return render(request, "login", 401, closed=sessions.are_closed, next=destination, refused=True)
     response = RedirectResponse(destination, 303)
-    secure = request.headers.get("x-forwarded-proto", request.url.scheme).startswith("https")
-    # Lax, so that a link in an alert opens signed in.
-    response.set_cookie(COOKIE, cookie, max_age=LIFETIME, httponly=True, samesite="lax", secure=secure)
+    set_cookie(request, response, COOKIE, cookie, LIFETIME)
     return response
 
 
 @router.post("/logout")
 async def sign_out(visit: SignedIn) -> Response:
     response = RedirectResponse("/login", 303)
-    response.delete_cookie(COOKIE)
+    delete_cookie(visit.request, response, COOKIE)
     return response

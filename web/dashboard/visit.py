@@ -1,5 +1,6 @@
 """One request of a signed-in person, and what every route does before and after."""
 
+import secrets
 from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
 from urllib.parse import parse_qsl, quote, unquote
@@ -19,21 +20,26 @@ from tickwell.errors import TickwellError
 from tickwell.storage.connection import describe_error
 from tickwell.storage.database import Database
 from tickwell.web.auth import Role
+from tickwell.web.dashboard.cookies import cookies_named, delete_cookie, set_cookie
 from tickwell.web.dashboard.rendering import SECURITY_HEADERS, link, render
 from tickwell.web.dashboard.sessions import COOKIE, Session, same
 from tickwell.web.errors import status_of
 from tickwell.web.metric_statements import STAY_ON_INDEXES
+from tickwell.web.visitors import visitor_of
 
 _NOTICE = "tickwell_notice"
-_ACTOR = "dashboard"
+_CSRF = "tickwell_csrf"
 
 
 class Visit:
     def __init__(self, request: Request, session: Session, form: dict[str, str]) -> None:
+        self.request = request
+        self.visitor = visitor_of(request)
+        actor = f"dashboard:{self.visitor.name}" if self.visitor and self.visitor.name else "dashboard"
         self.database: Database = request.app.state.database
-        self.jobs = Jobs(self.database, actor=_ACTOR)
-        self.queues = Queues(self.database, actor=_ACTOR)
-        self.schedules = Schedules(self.database, actor=_ACTOR)
+        self.jobs = Jobs(self.database, actor=actor)
+        self.queues = Queues(self.database, actor=actor)
+        self.schedules = Schedules(self.database, actor=actor)
         self.form = form
         self.query = {name: value for name, value in request.query_params.items() if value.strip()}
         self.csrf_token = session.csrf_token
@@ -49,15 +55,17 @@ class Visit:
             return cursor.execute(query.encode(), parameters or None).fetchall()
 
     def page(self, template: str, status: int = 200, /, **context: Any) -> Response:
-        response = render(template, status, visit=self, **context)
+        response = render(self.request, template, status, visit=self, **context)
         if self.notice:
-            response.delete_cookie(_NOTICE)
+            delete_cookie(self.request, response, _NOTICE)
+        if self.visitor:
+            set_cookie(self.request, response, _CSRF, self.csrf_token, None)
         return response
 
     def done(self, notice: str, to: str | None = None) -> Response:
         """Go back to the page that the form was on, and say there what happened."""
         response = RedirectResponse(local(to or self.form.get("back")), 303)
-        response.set_cookie(_NOTICE, quote(notice[:300], safe=""), max_age=30, httponly=True)
+        set_cookie(self.request, response, _NOTICE, quote(notice[:300], safe=""), 30)
         return response
 
 
@@ -75,16 +83,24 @@ async def read_form(request: Request) -> dict[str, str]:
     return dict(parse_qsl((await request.body()).decode(errors="replace"), keep_blank_values=True))
 
 
+def _session_of(request: Request) -> Session | None:
+    if visitor := visitor_of(request):
+        # There may be no token to sign with, so a form must repeat a cookie, which other sites cannot read.
+        csrf_token = next(filter(None, cookies_named(request, _CSRF)), None) or secrets.token_hex(32)
+        return Session(Role.FULL if visitor.may_change else Role.READ_ONLY, csrf_token)
+    return next(filter(None, map(request.app.state.sessions.check, cookies_named(request, COOKIE))), None)
+
+
 async def _begin_visit(request: Request) -> Visit:
-    session = request.app.state.sessions.check(request.cookies.get(COOKIE, ""))
-    if session is None:
+    if (session := _session_of(request)) is None:
         raise HTTPException(401)
     form = await read_form(request)
     if request.method == "POST":
         if not same(form.get("csrf_token", ""), session.csrf_token):
             raise HTTPException(403, "This form has expired. Go back, reload the page, and try again.")
         if session.role is not Role.FULL and request.url.path != "/logout":
-            raise HTTPException(403, "You are signed in with the read-only token.")
+            how = "to look only" if visitor_of(request) else "with the read-only token"
+            raise HTTPException(403, f"You are signed in {how}.")
     return Visit(request, session, form)
 
 
@@ -122,7 +138,9 @@ def _error_page(request: Request, error: Exception) -> Response:
         case _:
             status = 400 if isinstance(error, psycopg.DataError | psycopg.IntegrityError) else 503
             message = f"PostgreSQL refused: {describe_error(error)}."
-    return render("error", status, status=status, message=message, reloads=status == 503 and request.method == "GET")
+    return render(
+        request, "error", status, status=status, message=message, reloads=status == 503 and request.method == "GET"
+    )
 
 
 def _address_of(request: Request) -> str:

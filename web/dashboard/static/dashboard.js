@@ -1,6 +1,7 @@
 // Extras only: every page works without this.
 const REFRESH_MS = 4000;
 const FOCUSABLE = "a, button, summary";
+const ROOT = document.body.dataset.root;
 
 async function fetchPage(address) {
   const response = await fetch(address, { signal: AbortSignal.timeout(15000) });
@@ -34,7 +35,8 @@ async function keepFresh(live) {
   if (!document.hidden) {
     const stale = document.getElementById("stale");
     try {
-      const page = await fetchPage(document.querySelector("[name=back]")?.value ?? location.href);
+      const back = document.querySelector("[name=back]");
+      const page = await fetchPage(back ? ROOT + back.value : location.href);
       if (!isBusy(live)) replaceKeepingPlace(live, page.getElementById("live"));
       stale.hidden = true;
     } catch {
@@ -49,7 +51,7 @@ function explainWhileTyping(editor) {
   const explain = async () => {
     const request = ++latest;
     const query = new URLSearchParams({ cron: editor.cron.value, timezone: editor.timezone.value });
-    const page = await fetchPage(`/schedules/explain?${query}`);
+    const page = await fetchPage(`${ROOT}/schedules/explain?${query}`);
     if (request === latest) document.getElementById("explanation").replaceChildren(...page.body.childNodes);
   };
   for (const input of [editor.cron, editor.timezone]) input.addEventListener("input", explain);

@@ -33,9 +33,10 @@ if TYPE_CHECKING:
     )
     from tickwell.clients.new_job import Enqueued, NewJob
     from tickwell.cron import Cron
-    from tickwell.handlers.job import Job
+    from tickwell.handlers.job import Job, current_job
     from tickwell.handlers.limits import Limit
     from tickwell.handlers.retry import Retry
+    from tickwell.handlers.task import Task
 
 __version__ = "0.1.0"
 
@@ -67,7 +68,9 @@ __all__ = [
     "ScheduleRecord",
     "SchemaError",
     "Snooze",
+    "Task",
     "TickwellError",
+    "current_job",
 ]
 
 # Loaded on first use, so that `tickwell --help` does not pay for psycopg and pydantic.
@@ -78,9 +81,10 @@ _NAMES_IN = {
     "clients.models": "AttemptRecord Backfill JobDetail JobRecord QueueRecord ScheduleChange ScheduleRecord",
     "clients.new_job": "Enqueued NewJob",
     "cron": "Cron",
-    "handlers.job": "Job",
+    "handlers.job": "Job current_job",
     "handlers.limits": "Limit",
     "handlers.retry": "Retry",
+    "handlers.task": "Task",
 }
 
 if not TYPE_CHECKING:

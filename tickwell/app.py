@@ -1,20 +1,28 @@
-"""An application: its job types, and the schedules that its code declares."""
+"""An application: its job types, its hooks, and the schedules that its code declares."""
 
-from collections.abc import Callable, Sequence
+import importlib
+import json
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any, Literal, Protocol, overload
+from typing import Any, Literal, Protocol, TypedDict, Unpack, overload
 from weakref import WeakSet
+
+from pydantic import PydanticUserError
 
 from tickwell.clients.async_client import AsyncClient
 from tickwell.clients.client import Client
 from tickwell.clients.new_job import Priority
-from tickwell.errors import InputError
+from tickwell.errors import EnqueueError, InputError
+from tickwell.handlers.hooks import Function, Hooks
 from tickwell.handlers.job import Job, Payload
 from tickwell.handlers.job_type import JobType
 from tickwell.handlers.limits import Limit, check_owner_field, concurrency_rules, parse_rate
 from tickwell.handlers.retry import Retry
+from tickwell.handlers.task import Arguments, Result, Task, TaskType
 from tickwell.values.checks import PRIORITIES, check_choice, check_count, check_duration, check_text
 from tickwell.values.durations import Duration
+from tickwell.values.fidelity import encode_unchecked
 
 # For `tickwell.testing`, which must point every app at the test's database.
 live_apps: "WeakSet[App]" = WeakSet()
@@ -27,11 +35,46 @@ class _Decorator(Protocol):
     def __call__(self, handler: Callable[[], Any], /) -> JobType[Any]: ...
 
 
-class App:
-    """`name` tells apps on one database apart. It defaults to the module that `--app` names."""
+class _TaskDecorator(Protocol):
+    def __call__(self, function: Callable[Arguments, Result], /) -> Task[Arguments, Result]: ...
 
-    def __init__(self, name: str | None = None) -> None:
+
+class _ScheduleOptions(TypedDict, total=False):
+    queue: str
+    priority: Priority
+    timezone: str
+    payload: Any
+    catch_up: Literal["latest", "all", "none"]
+    overlap: Literal["allow", "skip", "queue", "replace"]
+    jitter: Duration
+    grace: Duration
+
+
+class _TaskOptions(_ScheduleOptions, total=False):
+    name: str | None
+    max_attempts: int
+    retry: Retry | None
+    retry_on: type[BaseException] | Sequence[type[BaseException]] | None
+    timeout: Duration | None
+    isolation: Literal["process"] | None
+    concurrency: int | Limit | Sequence[int | Limit] | None
+    rate_limit: str | Limit | None
+    fair: str | None
+    cron: str | None
+
+
+class App:
+    """`name` tells apps on one database apart. It defaults to the module that `--app` names.
+
+    `modules` names the modules that hold its handlers. Whatever loads the app imports them.
+    """
+
+    def __init__(self, name: str | None = None, *, modules: Iterable[str] = ()) -> None:
         self.name = None if name is None else check_text("name", name)
+        if isinstance(modules, str):
+            raise InputError(f"modules must be a list: write modules=[{modules!r}].")
+        self.modules = [check_text("A module's name", module) for module in modules]
+        self.hooks = Hooks()
         self.job_types: dict[str, JobType[Any]] = {}
         self.schedules: dict[str, dict[str, Any]] = {}
         # The `module:attribute` that loads this app in another process, if known.
@@ -78,9 +121,57 @@ class App:
     def job(self, handler: Callable[..., Any] | None = None, /, **options: Any) -> Any:
         """Register a handler. `cron`, and the options after it, declare a schedule of the same name."""
         if handler is None:
-            return lambda handler: self.job(handler, **options)
+            return lambda handler: self._register(JobType, handler, dict(options))
+        return self._register(JobType, handler, options)
+
+    @overload
+    def task(self, function: Callable[Arguments, Result], /) -> Task[Arguments, Result]: ...
+    @overload
+    def task(self, /, **options: Unpack[_TaskOptions]) -> _TaskDecorator: ...
+    def task(self, function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+        """Register a function with plain arguments, which its annotations check. It takes the options of `job`."""
+        if function is None:
+            return lambda function: Task(self._register(TaskType, function, dict(options)))
+        return Task(self._register(TaskType, function, options))
+
+    def schedule(
+        self, name: str, handler: Task[..., Any] | JobType[Any] | str, cron: str, **options: Unpack[_ScheduleOptions]
+    ) -> None:
+        """Declare a schedule. A handler may have any number. A job type of another app or a built-in goes by name."""
+        try:
+            if unknown := [option for option in options if option not in _ScheduleOptions.__annotations__]:
+                raise InputError(f"app.schedule has no option {', '.join(unknown)}.")
+            if not isinstance(handler, Task | JobType | str):
+                raise InputError("The handler must be an @app.task, an @app.job, or a job type's name.")
+            target = self.job_types.get(handler, handler) if isinstance(handler, str) else handler
+            self._declare(name, target.job_type if isinstance(target, Task) else target, True, cron=cron, **options)
+        except InputError as error:
+            error.args = (f"Schedule {name}: {error}",)
+            raise
+
+    def around(self, hook: Function) -> Function:
+        """Wrap every attempt in a generator that takes the job and yields once. An async one wraps async handlers."""
+        return self.hooks.around(hook)
+
+    def lifespan(self, hook: Function) -> Function:
+        """Wrap the life of each worker and child process in a generator, plain or async, that yields once."""
+        return self.hooks.lifespan(hook)
+
+    def before_enqueue(self, hook: Function) -> Function:
+        """Call a function with each NewJob, which it may change, where it is enqueued."""
+        return self.hooks.before_enqueue(hook)
+
+    def import_modules(self) -> None:
+        """Not done as the app is made, since those modules import the app."""
+        for module in self.modules:
+            importlib.import_module(module)
+
+    def _register(self, kind: type[JobType[Any]], handler: Callable[..., Any], options: dict[str, Any]) -> Any:
+        decorator = "@app.task" if kind is TaskType else "@app.job"
         if not callable(handler):
-            raise InputError(f"Options of @app.job go by keyword: write @app.job(name={handler!r}).")
+            raise InputError(f"Options of {decorator} go by keyword: write {decorator}(name={handler!r}).")
+        if kind is TaskType and isinstance(handler, Task):
+            handler = handler.job_type.handler
 
         timing = {option: options.pop(option) for option in _SCHEDULE_OPTIONS if option in options}
         name = options.pop("name", None)
@@ -88,22 +179,43 @@ class App:
         if name in self.job_types:
             raise InputError(f"The job type {name} is declared twice. Give one of them another name=.")
         try:
-            job_type = _job_type(self, name, handler, **options)
+            if unknown := [option for option in options if option not in _TaskOptions.__annotations__]:
+                raise InputError(f"{decorator} has no option {', '.join(unknown)}.")
+            job_type = _job_type(kind, self, name, handler, **options)
             if timing.get("cron") is not None:
-                self.schedules[name] = _schedule(job_type, **timing)
+                self._declare(name, job_type, False, **timing)
             elif unused := timing.keys() - {"cron"}:
                 raise InputError(f"{', '.join(sorted(unused))} only applies together with cron=.")
         except InputError as error:
             error.args = (f"Job type {name}: {error}",)
             raise
+        job_type.warn_of_mistakes(stacklevel=3)
         self.job_types[name] = job_type
         return job_type
 
+    def _declare(self, name: str, target: JobType[Any] | str, must_fit: bool, /, **given: Any) -> None:
+        """Keep the definition in the form that `tickwell.declare_schedules` takes."""
+        # croniter is slow to import, and many apps declare no schedule.
+        from tickwell.clients.schedule_definition import check_definition
 
+        if check_text("name", name) in self.schedules:
+            raise InputError(f"The schedule {name} is declared twice.")
+        if isinstance(target, str):
+            given["job_type"] = target
+        else:
+            given = {"job_type": target.name, "queue": target.queue, "priority": target.priority, **given}
+            if must_fit or given.get("payload") is not None:
+                given["payload"] = json.loads(_encode_tick(target, given.get("payload"), must_fit))
+        definition = check_definition({"name": name, **given})
+        self.schedules[name] = {field: definition[field] for field in (*_TARGET_FIELDS, *_SCHEDULE_OPTIONS)}
+
+
+_TARGET_FIELDS = ("job_type", "queue", "priority")
 _SCHEDULE_OPTIONS = ("cron", "timezone", "payload", "catch_up", "overlap", "jitter", "grace")
 
 
 def _job_type(
+    kind: type[JobType[Any]],
     app: App,
     name: str,
     handler: Callable[..., Any],
@@ -117,10 +229,7 @@ def _job_type(
     concurrency: int | Limit | Sequence[int | Limit] | None = None,
     rate_limit: str | Limit | None = None,
     fair: str | None = None,
-    **unknown: Any,
 ) -> JobType[Any]:
-    if unknown:
-        raise InputError(f"@app.job has no option {', '.join(unknown)}.")
     check_choice("priority", priority, PRIORITIES)
     if not isinstance(retry, Retry | None):
         raise InputError("retry must be a policy such as Retry.exponential() or Retry.fixed(30).")
@@ -131,7 +240,7 @@ def _job_type(
     seconds = None if timeout is None else check_duration("timeout", timeout)
     if seconds == 0:
         raise InputError("timeout must be more than zero. Leave it out for no limit.")
-    return JobType(
+    return kind(
         app=app,
         name=name,
         handler=handler,
@@ -148,11 +257,12 @@ def _job_type(
     )
 
 
-def _schedule(job_type: JobType[Any], **timing: Any) -> dict[str, Any]:
-    """The definition in the form that `tickwell.declare_schedules` takes."""
-    # croniter is slow to import, and many apps declare no schedule.
-    from tickwell.clients.schedule_definition import check_definition
-
-    inherited = {"job_type": job_type.name, "queue": job_type.queue, "priority": job_type.priority}
-    definition = check_definition({"name": job_type.name, **inherited, **timing})
-    return {field: definition[field] for field in (*inherited, *_SCHEDULE_OPTIONS)}
+def _encode_tick(job_type: JobType[Any], payload: Any, must_fit: bool) -> str:
+    """The model may be defined further down. So a worker checks each schedule's payload again as it starts."""
+    with suppress(PydanticUserError):
+        try:
+            return job_type.encode(payload)
+        except InputError as error:
+            if must_fit and isinstance(error, EnqueueError):
+                raise
+    return encode_unchecked(payload)

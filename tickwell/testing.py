@@ -1,5 +1,7 @@
 """For your own tests. Enable the fixtures with `pytest_plugins = ["tickwell.testing"]` in conftest.py."""
 
+import asyncio
+import contextvars
 import copy
 import dataclasses
 import os
@@ -24,7 +26,7 @@ from tickwell.settings import load_settings
 from tickwell.storage.connection import connect
 from tickwell.storage.migrate import migrate
 from tickwell.values.payloads import encode_payload
-from tickwell.worker.invocation import call_to_the_end, new_job
+from tickwell.worker.invocation import call
 from tickwell.worker.program import run_burst
 from tickwell.worker.services import EitherWith
 
@@ -120,7 +122,7 @@ def call_handler(
         gated=False,
         traceparent=None,
     )
-    return call_to_the_end(handler, new_job(claim, handler, _ServicesWithoutAQueue()))
+    return contextvars.copy_context().run(call, claim, handler, _ServicesWithoutAQueue())
 
 
 class _ServicesWithoutAQueue:
@@ -143,6 +145,9 @@ class _ServicesWithoutAQueue:
                 yield connection
 
         return EitherWith(blocking, awaited)
+
+    def await_from_thread(self, attempt: Attempt, body: Any) -> Any:
+        return asyncio.run(body)
 
     def claim_once(self, attempt: Attempt, key: str) -> bool:
         first = key not in self._keys

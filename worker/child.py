@@ -1,19 +1,25 @@
 """The program that a pooled child process runs: one attempt at a time, until it is dismissed or killed."""
 
+import asyncio
+import contextvars
 import importlib
 import os
 import signal
 import sys
+from contextlib import ExitStack
 from functools import cache, partial
 from multiprocessing.connection import Connection
 from typing import Any
 
 from tickwell.app import App
 from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.hooks import Hook, every_app
 from tickwell.handlers.job_type import JobType
+from tickwell.handlers.task import Task
 from tickwell.node.app_loader import load_app
 from tickwell.node.logs import configure_logging
 from tickwell.worker.invocation import invoke
+from tickwell.worker.lifespans import opened_beside
 from tickwell.worker.outcomes import SUCCESS, Outcome, clean
 from tickwell.worker.process_tree import home, settle_here
 from tickwell.worker.services import WorkerServices
@@ -24,8 +30,10 @@ def find_job_type(name: str, source: str | None, module: str) -> JobType[Any]:
     if source is not None:
         return load_app(source).job_types[name]
     for value in vars(importlib.import_module(module)).values():
-        app = value.app if isinstance(value, JobType) else value
+        declared = value.job_type if isinstance(value, Task) else value
+        app = declared.app if isinstance(declared, JobType) else declared
         if isinstance(app, App) and name in app.job_types:
+            app.import_modules()
             return app.job_types[name]
     raise LookupError(f"{name} is not declared at the top level of {module}")
 
@@ -46,25 +54,37 @@ def main() -> None:
 
     sys.path[:], settings, node = channel.recv()
     configure_logging(settings, node)
-    services = WorkerServices(settings, node)
+    # One loop for all of its attempts, since what a lifespan hook opens belongs to a loop.
+    with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner, ExitStack() as lifespans:
+        services = WorkerServices(settings, node, runner.get_loop())
+        lifespans.callback(services.close)
+        _serve(channel, services, lifespans, runner.get_loop())
+
+
+def _serve(
+    channel: Connection, services: WorkerServices, lifespans: ExitStack, loop: asyncio.AbstractEventLoop
+) -> None:
+    open_hooks: list[Hook] = []
     while True:
         try:
             source, module, fields, announce = channel.recv()
         except (EOFError, OSError):
-            services.close()
             return
         attempt = Attempt(*fields)
         fence = (attempt.job_id, attempt.run)
         try:
             os.chdir(home())  # The last job may have left it anywhere.
             job_type = find_job_type(attempt.job_type, source, module)
+            if hooks := [hook for hook in every_app.lifespans + job_type.app.hooks.lifespans if hook not in open_hooks]:
+                lifespans.enter_context(opened_beside(hooks, loop))
+                open_hooks += hooks
         except Exception as error:
             message = clean(f"A child process could not load the handler: {error}", 2000)
             channel.send((*fence, Outcome("retry", code="HANDLER_ERROR", message=message, delay=5)))
             continue
         if announce:
             channel.send((*fence, "started"))  # The timeout starts now, and not while the app was being imported.
-        outcome = invoke(attempt, job_type, services)
+        outcome = contextvars.copy_context().run(invoke, attempt, job_type, services)
         sys.stdout.flush()
         channel.send((*fence, None if outcome is SUCCESS else outcome))
 

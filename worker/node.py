@@ -16,6 +16,7 @@ from tickwell.storage.threads import in_thread
 from tickwell.worker.dispatcher import Dispatcher
 from tickwell.worker.heartbeat import Heartbeat
 from tickwell.worker.lanes import Room
+from tickwell.worker.lifespans import lifespans_of, opened
 from tickwell.worker.options import Options
 from tickwell.worker.outcomes import SHUTDOWN, Outcome
 from tickwell.worker.reporter import Reporter
@@ -35,6 +36,9 @@ class Worker:
     ) -> None:
         # Why only a restart can help, once that is so.
         self.beyond_help: str | None = None
+        # Set once the lifespan hooks are open.
+        self.started = asyncio.Event()
+        self._app = app
         self._job_types = job_types
         self._settings = settings
         self._options = options
@@ -76,7 +80,9 @@ class Worker:
         ]
 
     def not_ready(self) -> str | None:
-        return "shutting down" if self._stopping.is_set() else self._problem()
+        if self._stopping.is_set():
+            return "shutting down"
+        return self._problem() if self.started.is_set() else "starting"
 
     def stop(self, grace: float) -> None:
         """Stop claiming, and give running jobs `grace` seconds. A later call can only shorten that."""
@@ -88,6 +94,11 @@ class Worker:
 
     async def run(self) -> bool:
         """Work until stopped. Returns whether all went well, and every outcome was written."""
+        async with opened(lifespans_of(self._app)):
+            self.started.set()
+            return await self._work()
+
+    async def _work(self) -> bool:
         if self._options.burst:
             await in_thread(self._heartbeat.turn)
         self._heartbeat.loop.start()

@@ -18,7 +18,15 @@ from tickwell.values.payloads import ESCAPED_NUL, MAX_BYTES, UNSTORABLE
 from tickwell.values.redaction import redact
 
 _FATAL_CODES = frozenset({"PERMANENT_FAILURE", "PAYLOAD_INVALID", "AUTHENTICATION_FAILED", "NOT_FOUND"})
-_CALLING_MODULES = ("tickwell.worker.invocation", "tickwell.handlers.job_type")
+_CALLING_MODULES = (
+    "contextlib",
+    "tickwell.handlers.hooks",
+    "tickwell.handlers.job_type",
+    "tickwell.handlers.task",
+    "tickwell.worker.event_loops",
+    "tickwell.worker.invocation",
+    "tickwell.worker.services",
+)
 _LONGEST_MESSAGE = 2_000
 _LONGEST_TRACEBACK = 8_000
 _DEEPEST_RESULT = 100

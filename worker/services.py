@@ -1,8 +1,9 @@
 """What a worker, or its child process, lends to handlers through `Job`."""
 
+import asyncio
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, suppress
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -15,6 +16,7 @@ from tickwell.redis_link import RedisLink
 from tickwell.settings import Settings
 from tickwell.storage.connection import Row
 from tickwell.storage.database import Database
+from tickwell.worker.event_loops import await_on
 from tickwell.worker.statements import CLAIM_ONCE, RELEASE_ONCE
 from tickwell.worker.transactions import Transactions, require_current
 
@@ -49,7 +51,8 @@ class EitherWith(Generic[Blocking, Awaited]):
 
 
 class WorkerServices:
-    def __init__(self, settings: Settings, node: str) -> None:
+    def __init__(self, settings: Settings, node: str, loop: asyncio.AbstractEventLoop | None = None) -> None:
+        self._loop = loop or asyncio.get_running_loop()
         self._settings = settings
         self._node = node
         # Apart from the lent ones, or handlers that call `once` inside a transaction could starve each other.
@@ -80,6 +83,9 @@ class WorkerServices:
 
         lock = RedisLock(self._redis, attempt, name, self._settings.job_lease, wait)
         return EitherWith(lock.blocking, lock.awaited)
+
+    def await_from_thread(self, attempt: Attempt, body: Coroutine[Any, Any, Any]) -> Any:
+        return await_on(self._loop, attempt, body)
 
     def close(self) -> None:
         self._transactions.close()

@@ -141,17 +141,10 @@ begin
 end $$;
 
 
-create or replace function tickwell.enqueue(
-    job_type text,
-    payload jsonb default '{}',
-    idempotency_key text default null,
-    run_at timestamptz default null,
-    priority text default 'normal',
-    queue text default 'default',
-    org text default null,
-    max_attempts int default null,
-    release_key boolean default false
-) returns bigint
+create or replace function tickwell.check_new_job(
+    job_type text, payload jsonb, idempotency_key text, run_at timestamptz, priority text, queue text, org text,
+    max_attempts int, release_key boolean
+) returns void
 language plpgsql as $$
 declare
     problem text := case
@@ -172,9 +165,74 @@ begin
         raise 'INVALID_ARGUMENT: %', problem using errcode = 'invalid_parameter_value';
     end if;
     perform tickwell.check_payload(coalesce(payload, '{}'));
+end $$;
+
+-- It names only the columns that a role of the first release may write.
+create or replace function tickwell.enqueue_plain(
+    job_type text,
+    payload jsonb default '{}',
+    idempotency_key text default null,
+    run_at timestamptz default null,
+    priority text default 'normal',
+    queue text default 'default',
+    org text default null,
+    max_attempts int default null,
+    release_key boolean default false
+) returns bigint
+language plpgsql as $$
+begin
+    perform tickwell.check_new_job(job_type, payload, idempotency_key, run_at, priority, queue, org, max_attempts, release_key);
     return (tickwell.add_job(
         row(job_type, payload, idempotency_key, case when release_key then 'unfinished' end, run_at, null,
             priority, queue, org, max_attempts, null),
         commits_at_once => false
     )).job_id;
+end $$;
+
+create or replace function tickwell.enqueue(
+    job_type text,
+    payload jsonb default '{}',
+    idempotency_key text default null,
+    run_at timestamptz default null,
+    priority text default 'normal',
+    queue text default 'default',
+    org text default null,
+    max_attempts int default null,
+    release_key boolean default false,
+    timeout interval default null,
+    expires interval default null,
+    expires_at timestamptz default null,
+    debounce interval default null,
+    max_wait interval default null,
+    meta jsonb default null
+) returns bigint
+language plpgsql as $$
+declare
+    problem text;
+begin
+    if num_nonnulls(timeout, expires, expires_at, debounce, max_wait, meta) = 0 then
+        return tickwell.enqueue_plain(job_type, payload, idempotency_key, run_at, priority, queue, org, max_attempts, release_key);
+    end if;
+    problem := case
+        when timeout <= '0' or timeout > '36500 days' then 'timeout must be more than zero, up to 100 years'
+        when debounce <= '0' or debounce > '36500 days' then 'debounce must be more than zero, up to 100 years'
+        when max_wait <= '0' or max_wait > '36500 days' then 'max_wait must be more than zero, up to 100 years'
+        when expires not between '0' and '36500 days' then 'expires must be from zero to 100 years'
+        when expires_at not between '1970-01-01Z' and '9999-01-01Z' then 'expires_at must lie between the years 1970 and 9998'
+        when num_nonnulls(expires, expires_at) = 2 then 'give expires or expires_at, not both'
+        when debounce is null and max_wait is not null then 'max_wait only applies together with debounce'
+        when debounce is not null and idempotency_key is null then 'debounce needs an idempotency_key'
+        when num_nonnulls(debounce, run_at) = 2 then 'debounce sets the time itself, so leave out run_at'
+        when jsonb_typeof(meta) <> 'object' or octet_length(meta::text) > 8192 then 'meta must be a JSON object of up to 8 KB'
+    end;
+    if problem is not null then
+        raise 'INVALID_ARGUMENT: %', problem using errcode = 'invalid_parameter_value';
+    end if;
+    perform tickwell.check_new_job(job_type, payload, idempotency_key, run_at, priority, queue, org, max_attempts, release_key);
+    return (tickwell.add_job_with_options(null, jsonb_build_object(
+        'job_type', job_type, 'payload', coalesce(payload, '{}'), 'idempotency_key', idempotency_key, 'run_at', run_at,
+        'key_scope', case when release_key then 'unfinished' end, 'priority', priority, 'queue', queue, 'org', org,
+        'max_attempts', max_attempts, 'timeout', extract(epoch from timeout), 'expires', extract(epoch from expires),
+        'expires_at', expires_at, 'debounce', extract(epoch from debounce), 'max_wait', extract(epoch from max_wait), 'meta', meta
+    ), commits_at_once => false)).job_id;
 end $$;

@@ -53,7 +53,8 @@ begin
         fair_owner = null, tick_kind = case when tick_kind = 'backfill' then tick_kind when schedule is not null then 'manual' end,
         -- A tick that has the turn keeps it.
         gate = case
-            when schedule is null or (finished_at is null and coalesce(gate = 'open', runs > 0)) then gate
+            when finished_at is null and (schedule is null or coalesce(gate = 'open', runs > 0)) then gate
+            when schedule is null then null
             else tickwell.first_gate(
                 coalesce((select overlap from tickwell.schedules where name = j.schedule), case when gate is null then 'allow' end),
                 'manual', delay <= '0'

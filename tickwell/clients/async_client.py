@@ -4,14 +4,10 @@ import asyncio
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
-import psycopg
-from psycopg.rows import tuple_row
-
-from tickwell.clients.client import Client, KnownApp, wrong_connection
+from tickwell.clients.client import Client
+from tickwell.clients.connections import CallersConnection, run_on_async
 from tickwell.clients.enqueue import enqueue_statement
-from tickwell.clients.new_job import Enqueued, EnqueueOptions, NewJob
-from tickwell.errors import SchemaError
-from tickwell.storage.schema import NO_SCHEMA
+from tickwell.clients.new_job import Enqueued, EnqueueOptions, KnownApp, NewJob, after_hooks, make_job
 from tickwell.storage.threads import in_thread
 from tickwell.values.durations import Duration
 
@@ -37,26 +33,13 @@ class AsyncClient:
         job_type: str,
         payload: Any = None,
         *,
-        connection: psycopg.AsyncConnection[Any] | None = None,
+        connection: CallersConnection = None,
         **options: Unpack[EnqueueOptions],
     ) -> Enqueued:
-        return (await self.enqueue_many([NewJob(job_type, payload, **options)], connection=connection))[0]
+        return (await self.enqueue_many([make_job(job_type, payload, options)], connection=connection))[0]
 
-    async def enqueue_many(
-        self, jobs: Iterable[NewJob], *, connection: psycopg.AsyncConnection[Any] | None = None
-    ) -> list[Enqueued]:
-        jobs = list(jobs)
-        if connection is None or not jobs:
-            return await in_thread(self._client.enqueue_many, jobs)
-        if not isinstance(connection, psycopg.AsyncConnection):
-            raise wrong_connection(connection, "AsyncConnection")
-        statement = enqueue_statement(jobs, self._client._job_types, commits_at_once=False)
-        async with psycopg.AsyncCursor(connection, row_factory=tuple_row) as cursor:
-            try:
-                await cursor.execute(statement.query.encode(), statement.parameters, prepare=False)
-            except psycopg.errors.InvalidSchemaName:
-                raise SchemaError(NO_SCHEMA) from None
-            return self._client._announce(jobs, statement, await cursor.fetchall())
+    async def enqueue_many(self, jobs: Iterable[NewJob], *, connection: CallersConnection = None) -> list[Enqueued]:
+        return await self._send(after_hooks(jobs, self._client._app), connection)
 
     async def wait(self, job_id: int, timeout: Duration | None = None) -> Any:
         from tickwell.clients.results import NOT_YET, pauses, read_result
@@ -92,3 +75,9 @@ class AsyncClient:
 
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
+
+    async def _send(self, jobs: list[NewJob], connection: CallersConnection) -> list[Enqueued]:
+        if connection is None or not jobs:
+            return await in_thread(self._client._send, jobs, None)
+        statement = enqueue_statement(jobs, self._client._job_types, commits_at_once=False)
+        return self._client._announce(jobs, statement, await run_on_async(connection, statement))

@@ -3,20 +3,16 @@
 import logging
 import sys
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
-import psycopg
-from psycopg.rows import tuple_row
-
+from tickwell.clients.connections import CallersConnection, run_on
 from tickwell.clients.enqueue import Statement, enqueue_statement
-from tickwell.clients.new_job import Enqueued, EnqueueOptions, KnownJobType, NewJob
-from tickwell.errors import EnqueueError, SchemaError
+from tickwell.clients.new_job import Enqueued, EnqueueOptions, KnownApp, NewJob, after_hooks, make_job
 from tickwell.redis_link import WakeUpSender
 from tickwell.storage.connection import Row
 from tickwell.storage.database import Database
-from tickwell.storage.schema import NO_SCHEMA
 from tickwell.values.durations import Duration
 
 if TYPE_CHECKING:
@@ -28,22 +24,16 @@ if TYPE_CHECKING:
 _library_log = logging.getLogger("tickwell")
 
 
-class KnownApp(Protocol):
-    """All that a client knows of an `App`."""
-
-    @property
-    def job_types(self) -> Mapping[str, KnownJobType]: ...
-
-
 class Client:
     """Safe to share among threads and across a fork. Connects on first use, to DATABASE_URL by default.
 
-    With `app`, payloads are checked against its models, and jobs take their type's queue and priority.
+    With `app`, payloads are checked against its models, its hooks run, and jobs take their type's queue and priority.
     `actor` is the name that the audit log gives to this client's changes.
     """
 
     def __init__(self, dsn: str | None = None, *, app: KnownApp | None = None, actor: str = "python") -> None:
         self._dsn = dsn
+        self._app = app
         self._job_types = {} if app is None else app.job_types
         self._actor = actor
 
@@ -52,32 +42,15 @@ class Client:
         job_type: str,
         payload: Any = None,
         *,
-        connection: psycopg.Connection[Any] | None = None,
+        connection: CallersConnection = None,
         **options: Unpack[EnqueueOptions],
     ) -> Enqueued:
         """Add a job. With `connection`, it commits or rolls back with the caller's transaction."""
-        return self.enqueue_many([NewJob(job_type, payload, **options)], connection=connection)[0]
+        return self.enqueue_many([make_job(job_type, payload, options)], connection=connection)[0]
 
-    def enqueue_many(
-        self, jobs: Iterable[NewJob], *, connection: psycopg.Connection[Any] | None = None
-    ) -> list[Enqueued]:
+    def enqueue_many(self, jobs: Iterable[NewJob], *, connection: CallersConnection = None) -> list[Enqueued]:
         """Add all of the jobs or none, in one statement. The answers are in the same order."""
-        jobs = list(jobs)
-        if not jobs:
-            return []
-        statement = enqueue_statement(jobs, self._job_types, commits_at_once=connection is None)
-        if connection is None:
-            rows = self._database.rows(statement.query, statement.parameters)
-        elif isinstance(connection, psycopg.Connection):
-            # A cursor of our own, whatever factories the caller or its framework has set.
-            with psycopg.Cursor(connection, row_factory=tuple_row) as cursor:
-                try:
-                    rows = cursor.execute(statement.query.encode(), statement.parameters, prepare=False).fetchall()
-                except psycopg.errors.InvalidSchemaName:
-                    raise SchemaError(NO_SCHEMA) from None
-        else:
-            raise wrong_connection(connection, "Connection")
-        return self._announce(jobs, statement, rows)
+        return self._send(after_hooks(jobs, self._app), connection)
 
     def wait(self, job_id: int, timeout: Duration | None = None) -> Any:
         """Return the job's result once it is done. Raises JobNotDone if it ends otherwise, or TimeoutError."""
@@ -117,6 +90,20 @@ class Client:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _implied_connection(self) -> CallersConnection:
+        """What an enqueue with no `connection=` joins. A framework's client overrides it. None commits at once."""
+        return None
+
+    def _send(self, jobs: list[NewJob], connection: CallersConnection) -> list[Enqueued]:
+        if not jobs:
+            return []
+        if connection is None:
+            connection = self._implied_connection()
+        statement = enqueue_statement(jobs, self._job_types, commits_at_once=connection is None)
+        if connection is None:
+            return self._announce(jobs, statement, self._database.rows(statement.query, statement.parameters))
+        return self._announce(jobs, statement, run_on(connection, statement))
+
     @cached_property
     def _settings(self) -> "Settings":
         from tickwell.settings import load_settings
@@ -147,8 +134,3 @@ class Client:
             for job, (job_id, created) in zip(jobs, rows, strict=True):
                 _library_log.info("job.enqueued job_id=%d job_type=%r created=%s", job_id, job.job_type, created)
         return list(map(Enqueued._make, rows))
-
-
-def wrong_connection(given: object, wanted: str) -> EnqueueError:
-    kind = f"{type(given).__module__}.{type(given).__name__}"
-    return EnqueueError(f"connection must be a psycopg 3 {wanted}, not {kind}. Pass the driver's own connection.")

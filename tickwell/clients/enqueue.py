@@ -10,9 +10,11 @@ from tickwell.tracing import current_traceparent
 # A jsonb value holds 256 MB, and may be several times the size of its text.
 _MAX_BATCH_CHARACTERS = 32 * 1024 * 1024
 
-_ADD_JOB = "select * from tickwell.add_job(jsonb_populate_record(null::tickwell.new_job, %s), %s)"
-_ADD_ALIKE_JOBS = "select unnest(tickwell.add_alike_jobs(%s, %s, %s)), true"
-_ADD_JOBS = "select * from tickwell.add_jobs(%s, %s::text[], %s)"
+# JSON travels as text, past any codec that the caller has set on its connection.
+_ADD_JOB = "select * from tickwell.add_job(jsonb_populate_record(null::tickwell.new_job, %s::text::jsonb), %s)"
+_ADD_ALIKE_JOBS = "select unnest(tickwell.add_alike_jobs(%s::text::jsonb, %s::text::jsonb, %s)), true"
+_ADD_JOBS = "select * from tickwell.add_jobs(%s::text::jsonb, null, %s)"
+_ADD_JOBS_WITH_OPTIONS = "select * from tickwell.add_jobs_with_options(%s::text::jsonb, %s)"
 
 
 class Statement(NamedTuple):
@@ -39,11 +41,14 @@ def enqueue_statement(
 
     options, payloads, queue_of_each = zip(*encoded, strict=True)
     queues = list(set(queue_of_each))
+    if any(job._has_options for job in jobs):
+        batch = _as_array(map(_as_object, options, payloads))
+        return Statement(_ADD_JOBS_WITH_OPTIONS, (batch, commits_at_once), queues)
     if len(jobs) == 1:
         return Statement(_ADD_JOB, (_as_object(options[0], payloads[0]), commits_at_once), queues)
     if jobs[0].idempotency_key is None and len(set(options)) == 1:
         return Statement(_ADD_ALIKE_JOBS, (f"{{{options[0]}}}", _as_array(payloads), commits_at_once), queues)
-    return Statement(_ADD_JOBS, (_as_array(map(_as_object, options, payloads)), queues, commits_at_once), queues)
+    return Statement(_ADD_JOBS, (_as_array(map(_as_object, options, payloads)), commits_at_once), queues)
 
 
 def _as_object(options: str, payload: str) -> str:

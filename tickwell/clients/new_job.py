@@ -1,7 +1,9 @@
 """A job on its way into the queue."""
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+import copy
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from datetime import datetime
 from functools import lru_cache
 from json.encoder import encode_basestring as quote
@@ -18,9 +20,16 @@ from tickwell.values.checks import (
     check_text,
 )
 from tickwell.values.durations import Duration
+from tickwell.values.fidelity import encode_for_a_stranger
 from tickwell.values.payloads import encode_payload
 
 Priority = Literal["low", "normal", "high"]
+BeforeEnqueue = Callable[["NewJob"], object]
+
+MAX_META_BYTES = 8 * 1024
+
+# The hooks of integrations, which every client runs.
+before_every_enqueue: list[BeforeEnqueue] = []
 
 
 class KnownJobType(Protocol):
@@ -29,8 +38,21 @@ class KnownJobType(Protocol):
     queue: str
     priority: Priority
 
-    def check_payload(self, text: str) -> None:
-        """Raise EnqueueError if its handler could not take this JSON."""
+    def encode(self, payload: Any, validate: bool) -> str:
+        """Return JSON that reaches its handler as `payload`, or raise EnqueueError."""
+
+
+class KnownHooks(Protocol):
+    before_enqueues: list[BeforeEnqueue]
+
+
+class KnownApp(Protocol):
+    """All that a client knows of an `App`."""
+
+    @property
+    def job_types(self) -> Mapping[str, KnownJobType]: ...
+    @property
+    def hooks(self) -> KnownHooks: ...
 
 
 @dataclass(slots=True)
@@ -49,6 +71,18 @@ class NewJob:
     org: str | None = None
     max_attempts: int | None = None
     validate: bool = True
+    timeout: Duration | None = None
+    expires: Duration | datetime | None = None
+    debounce: Duration | None = None
+    max_wait: Duration | None = None
+    meta: dict[str, Any] = field(default_factory=dict)
+    # The app whose handler made it. Its models and hooks then apply, whichever client sends it.
+    _app: KnownApp | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def _has_options(self) -> bool:
+        """Whether it needs more than the columns of a plain job."""
+        return bool(self.meta) or not (self.timeout is self.expires is self.debounce is self.max_wait is None)
 
 
 class EnqueueOptions(TypedDict, total=False):
@@ -63,6 +97,11 @@ class EnqueueOptions(TypedDict, total=False):
     org: str | None
     max_attempts: int | None
     validate: bool
+    timeout: Duration | None
+    expires: Duration | datetime | None
+    debounce: Duration | None
+    max_wait: Duration | None
+    meta: dict[str, Any]
 
 
 class Enqueued(NamedTuple):
@@ -72,8 +111,52 @@ class Enqueued(NamedTuple):
     created: bool
 
 
+def check_option_names(options: Mapping[str, Any], advice: str = "") -> None:
+    if unknown := [name for name in options if name not in EnqueueOptions.__annotations__]:
+        known = ", ".join(EnqueueOptions.__annotations__)
+        raise _UnknownOption(f"An enqueue has no option {unknown[0]}. {advice}The options are {known}.")
+
+
+class _UnknownOption(EnqueueError, TypeError):
+    """A TypeError too, as for any unknown keyword."""
+
+
+def make_job(job_type: str, payload: Any, options: EnqueueOptions) -> NewJob:
+    try:
+        return NewJob(job_type, payload, **options)
+    except TypeError:
+        advice = 'Data goes in the payload, as in enqueue({"name": value}), unless the handler is an @app.task. '
+        check_option_names(options, advice)
+        raise
+
+
+def after_hooks(jobs: Iterable[NewJob], app: KnownApp | None) -> list[NewJob]:
+    """Hooks change a copy, so a NewJob can be sent again."""
+    usual = _hooks_of(app)
+    return [
+        _hooked(job, hooks)
+        if isinstance(job, NewJob) and (hooks := _hooks_of(job._app) if job._app else usual)
+        else job
+        for job in jobs
+    ]
+
+
+def _hooks_of(app: KnownApp | None) -> list[BeforeEnqueue]:
+    return before_every_enqueue + app.hooks.before_enqueues if app else before_every_enqueue
+
+
+def _hooked(job: NewJob, hooks: Sequence[BeforeEnqueue]) -> NewJob:
+    job = copy.copy(job)
+    job.meta = copy.copy(job.meta or {})
+    for hook in hooks:
+        hook(job)
+    return job
+
+
 def encode_job(job: NewJob, job_types: Mapping[str, KnownJobType], traceparent: str | None) -> tuple[str, str, str]:
     """Check a job. Returns its options as members of a JSON `tickwell.new_job`, its payload, and its queue."""
+    if job._app is not None:
+        job_types = job._app.job_types
     try:
         job_type, queue, priority = job.job_type, job.queue, job.priority
         known = job_types.get(job_type if isinstance(job_type, str) else check_text("job_type", job_type))
@@ -85,9 +168,7 @@ def encode_job(job: NewJob, job_types: Mapping[str, KnownJobType], traceparent: 
         except TypeError:  # A value that cannot be hashed, which the check will name.
             fields = _lane_fields(job_type, queue, priority)
 
-        payload = encode_payload(job.payload)
-        if known is not None and job.validate:
-            known.check_payload(payload)
+        payload = encode_for_a_stranger(job.payload) if known is None else known.encode(job.payload, job.validate)
 
         if job.idempotency_key is not None or job.release_key:
             fields += _key_fields(job)
@@ -97,6 +178,8 @@ def encode_job(job: NewJob, job_types: Mapping[str, KnownJobType], traceparent: 
             fields += f',"org":{quote(check_text("org", job.org))}'
         if job.max_attempts is not None:
             fields += f',"max_attempts":{check_count("max_attempts", job.max_attempts):d}'
+        if job._has_options:
+            fields += _option_fields(job)
         if traceparent is not None:
             fields += f',"traceparent":{quote(traceparent)}'
     except InputError as error:
@@ -131,3 +214,39 @@ def _time_field(job: NewJob) -> str:
     if job.run_at is not None:
         raise InputError("Give run_at or delay, not both.")
     return f',"delay":{check_duration("delay", job.delay)}'
+
+
+def _option_fields(job: NewJob) -> str:
+    """What `tickwell.add_job_with_options` reads besides."""
+    fields = ""
+    if job.debounce is None and job.max_wait is not None:
+        raise InputError("max_wait only applies together with debounce.")
+    if job.debounce is not None and job.idempotency_key is None:
+        raise InputError("debounce needs an idempotency_key, which says what calls belong together.")
+    if job.debounce is not None and (job.run_at is not None or job.delay is not None):
+        raise InputError("debounce sets the time itself. Leave out run_at and delay.")
+    for name, value in (("timeout", job.timeout), ("debounce", job.debounce), ("max_wait", job.max_wait)):
+        if value is not None:
+            if (seconds := check_duration(name, value)) == 0:
+                raise InputError(f"{name} must be more than zero.")
+            fields += f',"{name}":{seconds}'
+    if isinstance(job.expires, datetime):
+        fields += f',"expires_at":"{check_instant("expires", job.expires).isoformat()}"'
+    elif job.expires is not None:
+        fields += f',"expires":{check_duration("expires", job.expires)}'
+    return f'{fields},"meta":{encode_meta(job.meta)}' if job.meta else fields
+
+
+def encode_meta(meta: Any) -> str:
+    if not isinstance(meta, dict):
+        raise InputError(f"meta must be a dict, not a {type(meta).__name__}.")
+    try:
+        text = encode_payload(meta)
+    except EnqueueError as error:
+        raise InputError(str(error).replace("payload", "meta", 2)) from None
+    if len(text.encode()) > MAX_META_BYTES:
+        raise InputError("meta is over 8 KB. Put the data in the payload.")
+    arrived = json.loads(text)
+    if changed := [key for key, value in meta.items() if key not in arrived or arrived[key] != value]:
+        raise InputError(f"meta.{changed[0]} is not plain JSON, so it would arrive changed.")
+    return text

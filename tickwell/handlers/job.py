@@ -1,12 +1,14 @@
 """What a handler is given."""
 
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
+from contextvars import ContextVar
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Generic, Protocol
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, Protocol, overload
 
 import psycopg
 from typing_extensions import TypeVar
 
+from tickwell.errors import TickwellError
 from tickwell.handlers.attempt import Attempt
 from tickwell.values.checks import MAX_KEY_LENGTH, check_duration, check_text
 from tickwell.values.durations import Duration
@@ -38,10 +40,27 @@ class Services(Protocol):
     def lock(self, attempt: Attempt, name: str, wait: float) -> Lock: ...
 
 
+class NoCurrentJob(TickwellError, RuntimeError):
+    """Something that needs a running job was used outside one."""
+
+
+class NoServices:
+    """For a task that was called as a plain function."""
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise NoCurrentJob(
+            "This task was called as a plain function, so it has no transaction, once or lock. "
+            "Enqueue it, or use tickwell.testing.call_handler."
+        )
+
+    transaction = claim_once = release_once = lock = _refuse
+
+
 class Job(Generic[Payload]):
     """One attempt at a job. `Job[Model]` validates the payload; a bare `Job` gets plain JSON."""
 
-    __slots__ = ("_attempt", "_services", "payload")
+    __slots__ = ("_attempt", "_meta", "_services", "payload")
+    _meta: dict[str, Any]
 
     def __init__(self, attempt: Attempt, payload: Payload, services: Services) -> None:
         self._attempt = attempt
@@ -90,6 +109,13 @@ class Job(Generic[Payload]):
         return self._attempt.scheduled_for
 
     @property
+    def meta(self) -> dict[str, Any]:
+        """What the enqueue and its `before_enqueue` hooks attached. A change lasts for this attempt."""
+        if not hasattr(self, "_meta"):
+            self._meta = self._attempt.option("meta", {})
+        return self._meta
+
+    @property
     def should_stop(self) -> bool:
         """True after a timeout, a cancellation or a lost lease. A thread cannot be killed, so check it."""
         return self._attempt.stop_code is not None
@@ -119,3 +145,20 @@ class Job(Generic[Payload]):
         return self._services.lock(
             self._attempt, check_text("name", name, MAX_KEY_LENGTH), check_duration("wait", wait)
         )
+
+
+running_job: ContextVar[Job[Any]] = ContextVar("tickwell.running_job")
+
+
+@overload
+def current_job() -> Job[Any]: ...
+@overload
+def current_job(default: None, /) -> Job[Any] | None: ...
+def current_job(*default: None) -> Job[Any] | None:
+    """The job that this thread or task is running. Outside one it raises, and `current_job(None)` returns None."""
+    job = running_job.get(None)
+    if job is None and not default:
+        raise NoCurrentJob(
+            "current_job() was called outside a job. A thread that a handler starts needs contextvars.copy_context()."
+        )
+    return job

@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 import traceback
+from types import ModuleType
 
 from tickwell.app import App
 from tickwell.errors import InputError, TickwellError
@@ -19,16 +20,7 @@ def load_app(source: str) -> App:
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
 
-    try:
-        module = importlib.import_module(module_name)
-    except (Exception, SystemExit) as error:
-        if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(f"{error.name}."):
-            raise InputError(
-                f"--app: no module {module_name} in {os.getcwd()}. Run from the folder that holds it."
-            ) from None
-        cause = str(error) if isinstance(error, TickwellError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"--app: importing {module_name} failed{_place_of(error)}: {cause}") from None
-
+    module = _import(module_name, "--app")
     app = getattr(module, attribute, None)
     if not isinstance(app, App):
         found = [name for name, value in vars(module).items() if isinstance(value, App)]
@@ -36,7 +28,21 @@ def load_app(source: str) -> App:
         raise InputError(f"--app: {module_name} has no tickwell.App named {attribute}. {advice}")
     app.source = f"{module_name}:{attribute}"
     app.name = app.name or module_name
+    for name in app.modules:
+        _import(name, "App(modules=...)")
     return app
+
+
+def _import(name: str, asker: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
+            raise InputError(
+                f"{asker}: no module {name} in {os.getcwd()}. Run from the folder that holds it."
+            ) from None
+        cause = str(error) if isinstance(error, TickwellError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{asker}: importing {name} failed{_place_of(error)}: {cause}") from None
 
 
 def _place_of(error: BaseException) -> str:

@@ -1,7 +1,7 @@
 -- Jobs with a timeout, an expiry, meta or a debounce. They have functions of their own, so a plain job pays nothing.
 --
 -- A debounced job holds its key until it ends. Until its first claim, a call replaces it and puts it off. After that, a
--- call goes to its follower: a job that `options.follower` names, kept out of line by the gate 'after'. The follower
+-- call goes to its follower: a job that `options.follower` names, kept out of line by the gate 'parked'. The follower
 -- takes over the key in the transaction that ends the first, so no third job can slip between them.
 
 -- `given` has the members of `tickwell.new_job`, `meta`, `expires_at`, and in seconds `timeout`, `expires`, `debounce`
@@ -37,7 +37,7 @@ begin
             coalesce(wanted_id, nextval('tickwell.job_queue_id_seq')), job.job_type, job.payload, job.idempotency_key,
             case when follows is not null then 'released' when debounce is not null then 'unfinished' else job.key_scope end,
             due, job.priority, job.queue, job.org, job.max_attempts, job.traceparent,
-            kept, deadline, case when follows is not null then 'after' end
+            kept, deadline, case when follows is not null then 'parked' end
         )
         on conflict (idempotency_key, tickwell.key_held(key_scope, finished_at))
             where idempotency_key is not null do nothing
@@ -97,7 +97,7 @@ declare
     follower record;
 begin
     update tickwell.job_queue set gate = null, key_scope = 'unfinished'
-    where id = (new.options ->> 'follower')::bigint and gate = 'after' and finished_at is null
+    where id = (new.options ->> 'follower')::bigint and gate = 'parked' and finished_at is null
     returning job_type, queue, priority, run_at into follower;
     if found then
         perform tickwell.hint_new_jobs(follower.job_type, follower.queue, follower.priority, follower.run_at, false);

@@ -38,6 +38,7 @@ class _Dashboard:
         # Tests give the app another client, on another database.
         client, built = self._app.client, self._built
         if built is None or built[0] is not client:
+            self._app.import_modules()
             built = self._built = client, await in_thread(self._build, client)
         await built[1](scope, receive, send)
 

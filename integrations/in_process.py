@@ -63,6 +63,7 @@ async def running(
         raise InputError(f"running() takes your tickwell.App, not a {type(app).__name__}.")
     options = Options(concurrency=concurrency, queues=queues_named(queues), reserve=reserve)
     _name_as_the_command_would(app)
+    app.import_modules()
     settings = load_settings(database_url=app.client._dsn)
     job_types = builtin_job_types(settings, allow_command=False, allow_sql=False) | app.job_types
     check_worker(job_types, settings)
@@ -78,6 +79,7 @@ async def running(
         worker = Worker(app, job_types, settings, new_node_id(settings), options)
         work = asyncio.create_task(worker.run(), name="tickwell-worker")
         stack.push_async_callback(_drain, worker, work, settings.shutdown_grace)
+        await _until_started(worker, work)
         work.add_done_callback(_log_a_crash)
 
         leading = Scheduler(settings, new_node_id(settings)) if scheduler else None
@@ -85,6 +87,19 @@ async def running(
             leading.start()
             stack.push_async_callback(in_thread, leading.stop)
         yield Running(worker, work, leading)
+
+
+async def _until_started(worker: Worker, work: "asyncio.Task[bool]") -> None:
+    """Raise what kept it from starting, such as a lifespan hook's error."""
+    started = asyncio.create_task(worker.started.wait())
+    try:
+        await asyncio.wait([started, work], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        started.cancel()
+        if not worker.started.is_set():
+            work.cancel()
+    if work.done():
+        work.result()
 
 
 async def _drain(worker: Worker, work: "asyncio.Task[bool]", grace: float) -> None:

@@ -93,6 +93,7 @@ def run_burst(
 
     With a `budget` in seconds, claiming stops at four fifths of it, and what runs at its end is handed back.
     """
+    app.import_modules()
     handled = app.job_types if job_types is None else job_types
     check_worker(handled, settings)
 

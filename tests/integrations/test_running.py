@@ -87,6 +87,31 @@ def test_an_app_takes_the_name_that_the_command_would_give_it(app, monkeypatch):
     assert [schedule.app for schedule in asyncio.run(host())] == ["shop.jobs"]
 
 
+def test_modules_are_imported_and_lifespan_hooks_are_open_for_just_as_long_as_the_block(app, tmp_path, monkeypatch):
+    (tmp_path / "late_handlers.py").write_text("")
+    monkeypatch.syspath_prepend(tmp_path)
+    app.modules, steps = ["late_handlers"], []
+
+    @app.lifespan
+    async def resources():
+        await asyncio.sleep(0.01)
+        if steps:
+            raise OSError("no route to the cache")
+        steps.append("open")
+        yield
+        steps.append("closed")
+
+    async def host():
+        async with running(app):
+            steps.append("inside")
+
+    asyncio.run(host())
+    assert sys.modules.pop("late_handlers", None)
+    with pytest.raises(TickwellError, match="resources failed: OSError: no route"):
+        asyncio.run(host())
+    assert steps == ["open", "inside", "closed"]
+
+
 def test_mistakes_stop_the_start(empty_dsn):
     async def enter(app, **options):
         async with running(app, **options):

@@ -9,12 +9,9 @@ from pathlib import Path
 from tickwell.cli.arguments import open_client
 from tickwell.cli.output import Json, print_json, print_table, say
 from tickwell.clients.models import ScheduleChange
-from tickwell.cron.zones import load_zone
-from tickwell.schedule_files.crontab import read_crontab
+from tickwell.schedule_files.foreign import load_foreign, read_foreign
 from tickwell.schedule_files.native import Format, read_schedules, write_schedules
-from tickwell.schedule_files.vercel import read_vercel
 from tickwell.values.terminal import defuse
-from tickwell.values.textfiles import read_text
 
 _MOST_SHOWN = 200
 _NEXT_STEPS = {
@@ -58,31 +55,35 @@ def import_file(
     system: bool = False,
     timezone: str = "UTC",
     base_url: str | None = None,
+    entrypoint: str | None = None,
+    encoding: str | None = None,
     prefix: str = "",
     dry_run: bool = False,
     json: Json = False,
 ) -> None:
-    """Import a crontab or a vercel.json. Importing it again changes nothing.
+    """Import a crontab, a vercel.json or Kubernetes CronJobs. Importing it again changes nothing.
 
     Parameters
     ----------
     system
         The crontab has a user column, as /etc/crontab does.
     timezone
-        The zone of the crontab's host, for lines that no CRON_TZ covers.
+        The zone of the old host or cluster, for entries that name none.
     base_url
         Where the paths of a vercel.json are served, such as https://example.com.
+    entrypoint
+        The image's ENTRYPOINT, for CronJobs that have args and no command. Give "" if it has none.
+    encoding
+        The file's code page, such as windows-1252, if it is not Unicode.
     prefix
         Put this before each name, to keep apart files that run the same commands.
     dry_run
         Show what the file holds and change nothing. Needs no database.
     """
-    load_zone(timezone)
-    text = read_text(file)
-    if file.suffix.lower() == ".json" or text.lstrip().startswith("{"):
-        imported = read_vercel(file, text, base_url=base_url, prefix=prefix)
-    else:
-        imported = read_crontab(file, text, system=system, timezone=timezone, prefix=prefix)
+    format, text = load_foreign(file, encoding)
+    imported = read_foreign(
+        file, format, text, system=system, timezone=timezone, base_url=base_url, entrypoint=entrypoint, prefix=prefix
+    )
     definitions = imported.definitions
     changes = [] if dry_run else imported.apply_to(open_client().schedules)
 

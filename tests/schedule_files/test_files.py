@@ -6,8 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from tickwell.schedule_files.foreign import read_foreign
+
 SAMPLES = Path(__file__).with_name("samples")
 COUNT = "select count(*) from tickwell.schedules"
+BACKUP = "backup-2b3aa809"
 BASE_URL = ("--base-url", "https://example.com/")
 
 
@@ -94,6 +97,68 @@ def test_a_system_crontab_reports_its_users(tickwell, client):
     assert client.schedules.list()[0].payload == {"command": "cd / && run-parts /etc/cron.hourly"}
 
 
+def backups(*times):
+    return saved("crontab", "".join(f"{time} /opt/backup\n" for time in times))
+
+
+def stored(client):
+    return {each.name.removeprefix(BACKUP): (each.cron, each.paused) for each in client.schedules.list()}
+
+
+def test_each_line_of_a_repeated_command_keeps_its_schedule_and_pause(tickwell, client):
+    thursday, friday, sunday = "0 1 * * 4", "0 1 * * 5", "0 1 * * 0"
+    # Under the names that the first release gave.
+    for suffix, cron in [("", thursday), ("-2", friday), ("-3", sunday)]:
+        payload = {"command": "/opt/backup"}
+        client.schedules.create(BACKUP + suffix, "command", cron, payload=payload, paused=cron == friday)
+    before = stored(client)
+
+    assert "Nothing to change." in tickwell("schedules", "import", backups(sunday, friday, thursday))[1]
+    output = tickwell("schedules", "import", backups(friday, sunday))[1]
+    assert f"{BACKUP} ({thursday}) is no longer in the file" in output and stored(client) == before
+
+    client.schedules.delete(BACKUP)
+    names = tickwell("schedules", "import", backups("0 1 * * 1", sunday, "30 2 * * 5"), "--json")[1]
+    assert [each["name"].removeprefix(BACKUP) for each in names] == ["", "-3", "-2"]
+    assert stored(client) == {"": ("0 1 * * 1", False), "-2": ("30 2 * * 5", True), "-3": (sunday, False)}
+
+
+def test_lines_that_differ_only_in_their_variables_keep_their_schedules(tickwell, client):
+    lines = ["DB=a\n@daily /opt/backup\n", "DB=b\n@daily /opt/backup\n"]
+    tickwell("schedules", "import", saved("crontab", "".join(lines)))
+    assert "Nothing to change." in tickwell("schedules", "import", saved("crontab", "".join(lines[::-1])))[1]
+
+
+def test_a_code_page_is_needed_only_outside_comments(tickwell):
+    def commands(text, *options):
+        file = saved("crontab", text.encode("cp1252"))
+        imported = tickwell("schedules", "import", file, "--dry-run", "--json", *options)[1]
+        return [each["payload"]["command"] for each in imported]
+
+    assert commands("# Sauvegarde d'été\r\n  # 5 €\r\n@daily backup\r\n") == ["backup"]
+    assert commands("@daily echo été €", "--encoding", "windows-1252") == ["echo été €"]
+    assert "no text encoding" in tickwell("schedules", "import", "crontab", "--encoding", "klingon")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "note"),
+    [
+        ("*/10 * * * * * * /opt/poll", "* looks like a sixth time field"),
+        ("0 0 9 * * MON-FRI /opt/poll", "MON-FRI looks like a sixth time field"),
+        ("* * * * * www-data /opt/sweep", "starts with www-data. If that is a user"),
+        ("@daily alice cd /srv && make", "starts with alice. If that is a user"),
+        ("@daily tar cf $(date +%F).tar", "ends at the first %, after 'tar cf $(date +'"),
+        (r"@daily tar cf $(date +\%F).tar", None),
+        ("@daily php /srv/artisan schedule:run", None),
+        ("@daily find /tmp -delete", None),
+        ("@daily 7z a x", None),
+    ],
+)
+def test_a_line_that_cron_takes_and_its_author_may_not_mean_gets_a_note(line, note):
+    notes = read_foreign(Path("crontab"), "crontab", line).notes
+    assert [note in each for each in notes] == ([True] if note else [])
+
+
 def test_vercel_crons(tickwell):
     assert tickwell("schedules", "import", SAMPLES / "vercel.json")[0] == 2
     first, second = tickwell("schedules", "import", SAMPLES / "vercel.json", *BASE_URL, "--json")[1]
@@ -102,12 +167,12 @@ def test_vercel_crons(tickwell):
     assert second["payload"] == {
         "url": "https://example.com/api/sync?full=1",
         "method": "GET",
-        "headers": {"x-vercel-cron-schedule": "*/30 * * * 6"},
+        "headers": {"user-agent": "vercel-cron/1.0", "x-vercel-cron-schedule": "*/30 * * * 6"},
         "bearer_secret": "CRON",
     }
 
 
-@pytest.mark.parametrize("sample", ["crontab.txt", "vercel.json", "schedules.toml", "schedules.yaml"])
+@pytest.mark.parametrize("sample", ["crontab.txt", "vercel.json", "cronjobs.yaml", "schedules.toml", "schedules.yaml"])
 def test_files_as_people_save_them_give_the_same_result(tickwell, sample):
     text = (SAMPLES / sample).read_text(encoding="utf-8")
     command = ("apply",) if sample.startswith("schedules") else ("import", *BASE_URL)

@@ -1,1 +1,1 @@
-"""Schedules in files: our own TOML and YAML, crontabs, and vercel.json."""
+"""Schedules in files: our own TOML and YAML, crontabs, vercel.json, and Kubernetes' CronJobs."""

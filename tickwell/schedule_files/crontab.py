@@ -1,18 +1,26 @@
 """Reading user and system crontabs into `command` schedules."""
 
 import re
+import shutil
 from pathlib import Path
 from typing import Any
 
 from tickwell.cron.zones import load_zone
 from tickwell.errors import InputError
-from tickwell.schedule_files.imported import Imported
+from tickwell.schedule_files.imported import Imported, note_on_variable
 from tickwell.values.textfiles import bad_line
 
 _VARIABLE = re.compile(r"([A-Za-z_][A-Za-z0-9_]*)\s*=\s*(.*)")
-_LOOKS_SECRET = re.compile("SECRET|TOKEN|PASSWORD|_KEY$", re.IGNORECASE)
 _MAIL = "Tickwell sends no mail. Output is kept with each job, and alerts report failures."
 _LOST_VARIABLES = {"MAILTO": _MAIL, "MAILFROM": _MAIL, "RANDOM_DELAY": "give the schedules a jitter instead."}
+
+_TIME_FIELD = re.compile(r"(?i)([*?]|[0-9]+|sun|mon|tue|wed|thu|fri|sat)([-,/#]([0-9]+|[a-z]{3})|l)*")
+_USUAL_USERS = re.compile("root|www-data|nobody|apache|ubuntu|ec2-user")
+# The importing host may lack them.
+_USUAL_PROGRAMS = re.compile(
+    r"(python|php|ruby|perl|node)[0-9.]*|(ba|z)?sh|cd|test|\[|command|exec|source|java|bundle|docker|flock|nice|curl"
+    "|wget|rsync|run-parts|logrotate|chronic|psql|pg_dump|vacuumdb"
+)
 
 
 def read_crontab(path: Path, text: str, *, system: bool, timezone: str, prefix: str) -> Imported:
@@ -23,13 +31,12 @@ def read_crontab(path: Path, text: str, *, system: bool, timezone: str, prefix: 
             continue
         try:
             if assignment := _VARIABLE.fullmatch(line):
-                note = _assign(variables, assignment[1], _unquoted(assignment[2]))
+                notes = [_assign(variables, assignment[1], _unquoted(assignment[2]))]
             else:
-                note = _add_entry(imported, line, variables, system, timezone)
+                notes = _add_entry(imported, line, variables, system, timezone)
         except InputError as error:
             raise bad_line(path, number, error) from None
-        if note is not None:
-            imported.notes.append(f"{path}, line {number}: {note}")
+        imported.notes += [f"{path}, line {number}: {note}" for note in notes if note]
     return imported
 
 
@@ -39,21 +46,21 @@ def _assign(variables: dict[str, str], name: str, value: str) -> str | None:
     if name == "CRON_TZ" and value:
         load_zone(value)
     variables[name] = value
-    if _LOOKS_SECRET.search(name):
-        return f"{name} will be stored in the payload, for anyone who can read jobs. Set it on the workers instead."
     if name == "TZ":
         return "TZ reaches the commands but does not move their times. Use CRON_TZ or --timezone for that."
-    return None
+    return note_on_variable(name)
 
 
-def _add_entry(imported: Imported, line: str, variables: dict[str, str], system: bool, timezone: str) -> str | None:
-    time_fields = 1 if line.startswith("@") else 5
+def _add_entry(
+    imported: Imported, line: str, variables: dict[str, str], system: bool, timezone: str
+) -> list[str | None]:
+    time_fields = 2 if line.lower().split()[0] == "@every" else 1 if line.startswith("@") else 5
     *fields, rest = line.split(maxsplit=time_fields + system)
     if len(fields) < time_fields + system:
         user = ", a user" if system else ""
         raise InputError(f"expected five time fields or an @alias{user}, and then a command.")
     if fields[0].lower() == "@reboot":
-        return "@reboot is left out: a cluster has no one moment of booting."
+        return ["@reboot is left out: a cluster has no one moment of booting."]
 
     command, stdin = _split_at_percent(rest)
     if not command:
@@ -63,9 +70,27 @@ def _add_entry(imported: Imported, line: str, variables: dict[str, str], system:
     payload = {"command": command} | {name: value for name, value in extras.items() if value}
     imported.add(command, " ".join(fields[:time_fields]), variables.get("CRON_TZ") or timezone, "command", payload)
 
-    if system:
-        return f"the command will run as the worker's user, and not as {fields[-1]}."
-    return "the command starts with root. If that is a user, add --system." if command.split()[0] == "root" else None
+    notes = [_note_on_first_word(fields[-1] if system else None, command.split())]
+    if command != rest.replace("\\%", "%"):
+        notes.append(f"as under cron, the command ends at the first %, after {command[-30:]!r}. Write \\% to keep one.")
+    return notes
+
+
+def _note_on_first_word(user: str | None, words: list[str]) -> str | None:
+    """Cron would take the line too, but its author may have meant another dialect."""
+    if _TIME_FIELD.fullmatch(first := user or words[0]):
+        return f"{first} looks like a sixth time field. A crontab has five, the minute first, so it is not read as one."
+    if user:
+        return f"the command will run as the worker's user, and not as {user}."
+    starts_a_command = len(words) > 1 and (words[1].startswith("/") or _is_program(words[1]))
+    is_a_name = re.fullmatch(r"[a-z_][a-z0-9_-]*", first)
+    if _USUAL_USERS.fullmatch(first) or (is_a_name and starts_a_command and not _is_program(first)):
+        return f"the command starts with {first}. If that is a user, add --system."
+    return None
+
+
+def _is_program(word: str) -> bool:
+    return bool(_USUAL_PROGRAMS.fullmatch(word) or shutil.which(word))
 
 
 def _split_at_percent(text: str) -> tuple[str, str]:

@@ -1,6 +1,8 @@
 """YAML with no surprises: `no`, `12:30`, `0123` and dates stay text, and a repeated key is an error."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -9,6 +11,8 @@ import yaml
 from tickwell.values.textfiles import bad_line, bad_syntax
 
 _DEEPEST = 20
+# Other tools' files may hold schemas.
+_DEEPEST_FOREIGN = 150
 _MOST_ALIASED_VALUES = 5_000_000
 _ADVICE = {r":\s+[*@]": " Put a value that starts with * or @ in quotes.", r"^ *\t": " Indent with spaces, not tabs."}
 
@@ -40,9 +44,21 @@ for _kind, _pattern, _first in [
 
 def load_yaml(path: Path, text: str) -> tuple[Any, list[int]]:
     """The document, and the line on which each item of a top-level list starts."""
-    try:
-        lines = _survey(text)
+    with _naming_the_line(path, text):
+        lines = _survey(text, _DEEPEST)
         return yaml.load(text, _Loader), lines
+
+
+def load_yaml_documents(path: Path, text: str) -> list[Any]:
+    with _naming_the_line(path, text):
+        _survey(text, _DEEPEST_FOREIGN)
+        return list(yaml.load_all(text, _Loader))
+
+
+@contextmanager
+def _naming_the_line(path: Path, text: str) -> Iterator[None]:
+    try:
+        yield
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         written = text.split("\n")[min(line, text.count("\n"))]
@@ -53,7 +69,7 @@ def load_yaml(path: Path, text: str) -> tuple[Any, list[int]]:
         raise bad_line(path, line + 1, f"{str(error).splitlines()[0]}.") from None
 
 
-def _survey(text: str) -> list[int]:
+def _survey(text: str, deepest: int) -> list[int]:
     """Also refuses what would exhaust the loader: deep nesting, and aliases that multiply."""
     lines = []
     sizes: dict[str | None, int] = {}
@@ -70,7 +86,7 @@ def _survey(text: str) -> list[int]:
         elif isinstance(event, yaml.CollectionEndEvent):
             start, values_before = open_collections.pop()
             sizes[start.anchor] = values - values_before
-        if len(open_collections) > _DEEPEST or aliased > _MOST_ALIASED_VALUES:
+        if len(open_collections) > deepest or aliased > _MOST_ALIASED_VALUES:
             mark: Any = event.start_mark
             raise yaml.MarkedYAMLError(problem="this nests too deeply", problem_mark=mark)
     return lines

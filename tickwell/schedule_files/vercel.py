@@ -39,7 +39,7 @@ def _add_cron(imported: Imported, entry: Any, base_url: str) -> None:
     payload = {
         "url": base_url + route.strip(),
         "method": "GET",
-        "headers": {"x-vercel-cron-schedule": " ".join(schedule.split())},
+        "headers": {"user-agent": "vercel-cron/1.0", "x-vercel-cron-schedule": " ".join(schedule.split())},
         "bearer_secret": "CRON",
     }
     imported.add(route.strip(), schedule, "UTC", "http", payload)  # Vercel knows no other zone.

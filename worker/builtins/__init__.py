@@ -7,13 +7,13 @@ from tickwell.handlers.job_type import JobType
 from tickwell.settings import Settings
 from tickwell.worker.builtins.addresses import AllowList
 from tickwell.worker.builtins.command import command
-from tickwell.worker.builtins.requests import http, webhook_delivery
+from tickwell.worker.builtins.requests import HTTP_RETRY, WEBHOOK_ATTEMPTS, WEBHOOK_RETRY, http, webhook_delivery
 from tickwell.worker.builtins.sql import sql
 
 app = App()
 app.source = f"{__name__}:app"
-app.job(webhook_delivery)
-app.job(http)
+app.job(max_attempts=WEBHOOK_ATTEMPTS, retry=WEBHOOK_RETRY)(webhook_delivery)
+app.job(retry=HTTP_RETRY)(http)
 app.job(sql)
 # As under cron: few shell lines are safe to repeat.
 app.job(max_attempts=1)(command).repeatable = False

@@ -5,6 +5,7 @@ import hashlib
 import hmac
 import importlib
 import json
+import random
 import re
 import time
 from typing import Annotated, Any
@@ -14,11 +15,18 @@ from pydantic import AfterValidator, Field
 
 from tickwell.handlers.failures import JobFailure
 from tickwell.handlers.job import Job
+from tickwell.handlers.retry import Retry
 from tickwell.storage.threads import in_thread
 from tickwell.worker.builtins.fields import SecretName, StrictPayload, Timeout, secret, secrets
 
 _TOKEN = r"^[A-Za-z0-9!#$%&'*+.^_`|~-]+$"
 _MANAGED_HEADERS = {"content-length", "transfer-encoding"}
+
+# The schedule that Standard Webhooks gives: three days in all, with jitter so that a backlog does not return at once.
+_WEBHOOK_DELAYS = Retry.delays(["5s", "5m", "30m", "2h", "5h", "10h", "14h", "20h", "24h"])
+WEBHOOK_RETRY = Retry(lambda attempt: _WEBHOOK_DELAYS.delay_after(attempt) * random.uniform(1, 1.1))
+WEBHOOK_ATTEMPTS = 10
+HTTP_RETRY = Retry.exponential()
 
 
 def _check_url(url: str) -> str:
@@ -82,7 +90,8 @@ async def webhook_delivery(job: Job[Webhook]) -> dict[str, Any]:
     else:
         content = f"{message_id}.{timestamp}.".encode() + body
         headers["webhook-signature"] = " ".join(_signature(key, content) for key in keys.split())
-    return await _send("POST", webhook, headers, body) | {"webhook_id": message_id, "signed": keys is not None}
+    receipt = await _send("POST", webhook, headers, body, WEBHOOK_RETRY.delay_after(job.attempt), until_gone=True)
+    return receipt | {"webhook_id": message_id, "signed": keys is not None}
 
 
 async def http(job: Job[HttpRequest]) -> dict[str, Any]:
@@ -90,19 +99,30 @@ async def http(job: Job[HttpRequest]) -> dict[str, Any]:
     # A key that cannot stand in a header is replaced, and never cut or escaped.
     key = job.idempotency_key
     headers = {"idempotency-key": key if key and re.fullmatch(r"[!-~]{1,255}", key) else _message_id(job)}
-    body = None if request.body is None else request.body.encode()
-    if body is None and request.data is not None:
+    body = None
+    if request.body is not None:
+        body, headers["content-type"] = request.body.encode(), "text/plain; charset=utf-8"
+    elif request.data is not None:
         body, headers["content-type"] = _as_json(request.data), "application/json"
     headers |= request.headers | {name: secret(value) for name, value in request.secret_headers.items()}
     if request.bearer_secret is not None:
         headers["authorization"] = f"Bearer {secret(request.bearer_secret)}"
-    return await _send(request.method.upper(), request, headers, body)
+    return await _send(request.method.upper(), request, headers, body, HTTP_RETRY.delay_after(job.attempt))
 
 
-async def _send(method: str, request: _Request, headers: dict[str, str], body: bytes | None) -> dict[str, Any]:
+async def _send(
+    method: str,
+    request: _Request,
+    headers: dict[str, str],
+    body: bytes | None,
+    backoff: float,
+    until_gone: bool = False,
+) -> dict[str, Any]:
     # aiohttp takes long to import, so that waits for the first request and stays off the event loop.
     transport = await in_thread(importlib.import_module, "tickwell.worker.builtins.transport")
-    receipt: dict[str, Any] = await transport.send(method, request.url, headers, body, request.timeout)
+    receipt: dict[str, Any] = await transport.send(
+        method, request.url, headers, body, request.timeout, backoff=backoff, until_gone=until_gone
+    )
     return receipt
 
 

@@ -1,3 +1,6 @@
+import os
+import signal
+
 import pytest
 
 from tests.harness import Db, wait_until
@@ -49,6 +52,64 @@ def test_a_commands_whole_group_is_killed(client, cluster, reaches, end):
     else:
         worker.kill()
     wait_until(lambda: all_gone([int(pid) for pid in (cluster.folder / "pids").read_text().split()]))
+
+
+def test_what_a_command_leaves_in_the_background_finishes_even_after_its_worker(client, cluster):
+    waits = "for _ in $(seq 600); do [ -e go ] && break; sleep 0.1; done"
+    job = client.enqueue("command", {"command": f"({waits}; seq 100000 && echo x && touch finished) &"})
+    assert cluster.run("worker", "--burst", "--allow-command").returncode == 0
+    assert client.jobs.get(job.id).status == "done"
+    (cluster.folder / "go").touch()
+    wait_until((cluster.folder / "finished").exists)
+
+
+@pytest.mark.parametrize("signalled", ["the worker", "the whole service"])
+def test_a_shutdown_spends_a_commands_attempt(client, cluster, signalled):
+    def command(name, **options):
+        payload = {"command": f"echo $$ >> {name}; exec sleep 600", "retries": 3, "retry_delay": 0.01}
+        return client.enqueue("command", payload, **options).id
+
+    jobs = {"once": command("once"), "twice": command("twice", max_attempts=2)}
+    worker = cluster.worker("--allow-command", app=None, env={"TICKWELL_SHUTDOWN_GRACE": "0.5s"})
+    files = [cluster.folder / name for name in jobs]
+    wait_until(lambda: all(file.exists() and file.read_text() for file in files))
+    for file in files if signalled == "the whole service" else ():
+        os.kill(int(file.read_text()), signal.SIGTERM)
+    worker.terminate()
+    worker.wait()
+
+    ended = [client.jobs.get(job_id) for job_id in jobs.values()]
+    assert [(job.status, job.attempts, job.error_code) for job in ended] == [
+        ("dead", 1, "WORKER_SHUTDOWN"),
+        ("failed", 1, "WORKER_SHUTDOWN"),
+    ]
+    # Each file holds one number, so nothing started again.
+    wait_until(lambda: all_gone([int(file.read_text()) for file in files]))
+
+
+def test_retries_run_within_one_attempt_and_one_timeout(client, cluster, reaches):
+    def command(name, then, **more):
+        payload = {"command": f"echo >> {name}; {then}", "retries": 2, "retry_delay": 0.01} | more
+        return client.enqueue("command", payload).id
+
+    def runs(name):
+        return len((cluster.folder / name).read_text())
+
+    mended = command("mended", "[ $(wc -l < mended) = 2 ]")
+    hopeless = command("hopeless", "exit 3")
+    hanging = command("hanging", "sleep 600", run_timeout=0.3)
+    late = command("late", "exit 3", retry_delay=600, timeout=300)
+    cancelled = command("cancelled", "exit 3", retry_delay=600)
+    cluster.worker("--allow-command", app=None)
+
+    assert (reaches(mended, "done").attempts, runs("mended")) == (1, 2)
+    assert (reaches(hopeless, "dead").error, runs("hopeless")) == ("Exit code 3. It ran 3 times.", 3)
+    assert reaches(hanging, "dead").error.startswith("Killed after 300ms. It ran 3 times.")
+    assert (reaches(late, "dead").error, runs("late")) == ("Exit code 3.", 1)
+    wait_until((cluster.folder / "cancelled").exists)
+    client.jobs.cancel(cancelled)
+    reaches(cancelled, "cancelled")
+    assert runs("cancelled") == 1
 
 
 def test_a_built_in_job_that_keeps_losing_its_worker_runs_in_a_child_process(client, db, cluster):

@@ -28,10 +28,16 @@ class Receiver(BaseHTTPRequestHandler):
         if route == "silent":
             self.server.closing.wait()
             return
+        if route == "dropped":
+            return
         flaky = route == "flaky" and len(self.server.requests) == 1
         self.send_response(503 if flaky else int(route) if route.isdigit() else 200)
         self.send_header("Retry-After", "0" if flaky else "7200")
         self.send_header("Location", "/200")
+        for _ in range(200 if route == "many-headers" else 0):
+            self.send_header("Set-Cookie", "a=b")
+        if route.startswith("header-of-"):
+            self.send_header("Content-Security-Policy", "x" * int(route.removeprefix("header-of-")))
         self.end_headers()
         with suppress(OSError):
             self.wfile.write(f"you sent {self.headers.get('authorization')}\x00".encode())
@@ -69,20 +75,73 @@ def first_attempt(client, job):
     return wait_until(lambda: (found := client.jobs.get(job.id)).status not in ("pending", "running") and found)
 
 
-def test_a_webhook_verifies_keeps_its_id_across_attempts_and_is_not_sent_after_a_success(client, server, start_worker):
+def hurry_retry(client, db, job):
+    """Return how long it would have waited."""
+    failed = wait_until(lambda: (found := client.jobs.get(job.id)).status == "failed" and found)
+    db.execute("update tickwell.job_queue set run_at = now() where id = %s", (job.id,))
+    client.enqueue("http", {"url": "wakes the worker"})
+    return (failed.run_at - failed.history[0].finished_at).total_seconds()
+
+
+def test_a_webhook_verifies_keeps_its_id_across_attempts_and_is_not_sent_after_a_success(
+    client, db, server, start_worker
+):
     data = {"type": "invoice.paid", "note": "café"}
     job = client.enqueue("webhook_delivery", {"url": f"{server.url}/flaky", "data": data})
     start_worker()
+    assert 5 <= hurry_retry(client, db, job) <= 5.5  # Though the answer said `Retry-After: 0`.
     receipt = client.wait(job.id, 60)
 
     assert [Webhook(key).verify(body, headers) for key in KEYS for _, _, headers, body in server.requests] == [data] * 4
     assert {(method, headers["webhook-id"]) for method, _, headers, _ in server.requests} == {
         ("POST", receipt["webhook_id"])
     }
-    assert (receipt["status"], receipt["signed"], client.jobs.get(job.id).max_attempts) == (200, True, 5)
+    assert (receipt["status"], receipt["signed"], client.jobs.get(job.id).max_attempts) == (200, True, 10)
     assert client.jobs.get(job.id).history[0].error.startswith("HTTP 503 after ")
     with pytest.raises(InputError, match="is done"):
         client.jobs.retry(job.id)
+
+
+def test_a_webhook_is_tried_for_three_days_unless_the_receiver_is_gone(client, db, server, start_worker):
+    def deliver(status, earlier_attempts=0):
+        job = client.enqueue("webhook_delivery", {"url": f"{server.url}/{status}", "data": 1})
+        db.execute("update tickwell.job_queue set attempts = %s where id = %s", (earlier_attempts, job.id))
+        return job
+
+    refused = [deliver(status) for status in (301, 400, 401, 404, 410)]
+    later = [deliver(503, earlier) for earlier in range(10)]
+    start_worker()
+    assert [first_attempt(client, job).status for job in refused] == ["failed"] * 4 + ["dead"]
+    *waiting, last = (first_attempt(client, job) for job in later)
+    assert last.status == "dead"
+    # The receiver asks for two hours, which lengthens the first three waits and shortens none.
+    for job, hours in zip(waiting, [2, 2, 2, 2, 5, 10, 14, 20, 24], strict=True):
+        assert 1 <= (job.run_at - job.history[0].finished_at) / timedelta(hours=hours) <= 1.1
+
+
+def test_a_request_is_sent_once_and_as_it_was_given(client, server, start_worker):
+    signed = "/a%2Fb/%7e/../c%40d?to=x%40y&next=%2Fz&a[]=1+2"
+    expected = {
+        "/header-of-9000": None,
+        "/many-headers": None,
+        "/header-of-200000": "ANSWER_UNREADABLE",
+        "/dropped": "NETWORK_ERROR",
+        signed: None,
+        "/café 100%?q=é#part": None,
+    }
+    jobs = {path: client.enqueue("http", {"url": server.url + path}, max_attempts=1) for path in expected}
+    texts = [
+        client.enqueue("http", {"url": f"{server.url}/text", "method": "POST", "body": "é", "headers": headers})
+        for headers in ({}, {"Content-Type": "text/csv"})
+    ]
+    start_worker()
+    assert {path: first_attempt(client, job).error_code for path, job in jobs.items()} == expected
+    assert [first_attempt(client, job).status for job in texts] == ["done", "done"]
+    assert sorted(path for method, path, _, _ in server.requests if method == "GET") == sorted(
+        [*list(expected)[:-1], "/caf%C3%A9%20100%25?q=%C3%A9"]
+    )
+    posted = {(headers["content-type"], body.decode()) for method, _, headers, body in server.requests if body}
+    assert posted == {("text/plain; charset=utf-8", "é"), ("text/csv", "é")}
 
 
 def test_each_answer_is_classified(client, server, start_worker):
@@ -120,6 +179,7 @@ def test_an_imported_vercel_cron_is_called_as_vercel_calls_it(client, server, st
     ((method, path, headers, _),) = server.requests
     assert (method, path, headers["authorization"]) == ("GET", "/api/sync?full=1", f"Bearer {TOKEN}")
     assert headers["x-vercel-cron-schedule"] == "0 5 * * *"
+    assert headers["user-agent"] == "vercel-cron/1.0"
     assert TOKEN not in str(receipt) + worker.output
 
 

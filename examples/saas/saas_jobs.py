@@ -10,7 +10,7 @@ from email.message import EmailMessage
 import psycopg
 from pydantic import BaseModel
 
-from tickwell import App, Job, NewJob
+from tickwell import App, Job, NewJob, PermanentFailure
 
 app = App("saas")
 
@@ -63,11 +63,15 @@ def email_report(job: Job[Report]) -> str:
 
     # Connect before claiming the key: if the mail server is down, the retry must still send.
     with smtplib.SMTP(os.environ.get("SMTP_SERVER", "localhost:1025"), timeout=20) as server:
+        server.ehlo_or_helo_if_needed()
         key = f"report:{report.user_id}:{report.week}"
         if not job.once(key):
             return "already sent"
         try:
             server.send_message(message)
+        except smtplib.SMTPNotSupportedError as error:
+            job.release_once(key)  # The address needs SMTPUTF8, which the server lacks, so nothing was sent.
+            raise PermanentFailure(f"Cannot mail {report.email}: {error}") from error
         except (smtplib.SMTPResponseException, smtplib.SMTPRecipientsRefused):
             job.release_once(key)  # The server said no, so nothing was sent.
             raise

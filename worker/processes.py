@@ -15,6 +15,7 @@ from typing import Any
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.job_type import JobType
 from tickwell.settings import Settings
+from tickwell.tracing import record_killed_attempt
 from tickwell.worker.outcomes import SUCCESS, Outcome, stopped
 from tickwell.worker.process_tree import home, kill_tree, settle_here, stop_watching, watch_group
 
@@ -92,10 +93,13 @@ class Processes:
             child = self._take_child()
         except OSError as error:
             return Outcome("unstarted", message=f"No process could be started: {error}.", delay=5)
+        started_ns = time.time_ns()
         try:
             outcome = child.run(attempt, job_type, on_start)
         except (EOFError, OSError):
-            return _crash(child.end(), child.has_begun, job_type.retry.delay_after(attempt.number))
+            outcome = _crash(child.end(), child.has_begun, job_type.retry.delay_after(attempt.number))
+            record_killed_attempt(attempt, started_ns, outcome.message)
+            return outcome
         self._idle.append(child)
         return outcome
 

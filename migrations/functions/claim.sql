@@ -92,7 +92,7 @@ begin
             end if;
         else
             select * into since, since_id, memory, ids, again, obstacle
-            from tickwell.pick_by_rules(lane, job_types -> lane.job_type, slots, now, since, since_id, visit -> 7);
+            from tickwell.pick_by_rules(lane, job_types -> lane.job_type, slots, now, taken, since, since_id, visit -> 7);
         end if;
 
         taken := taken || ids;

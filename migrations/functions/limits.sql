@@ -22,14 +22,17 @@ language sql stable as $$
     from jsonb_each(per) as rule
 $$;
 
-create or replace function tickwell.keys_in_use(wanted_type text, per jsonb) returns jsonb
+create or replace function tickwell.keys_in_use(wanted_type text, per jsonb, taken bigint[]) returns jsonb
 language plpgsql as $$
 begin
     return (
         select coalesce(jsonb_object_agg(key, count), '{}') from (
             select occupied.key, count(*)
-            from tickwell.job_queue as j, tickwell.concurrency_keys(per, j.payload, j.org) as occupied
-            where j.status = 'running' and j.job_type = wanted_type
+            from (
+                select payload, org from tickwell.job_queue where status = 'running' and job_type = wanted_type
+                union all
+                select payload, org from tickwell.job_queue where id = any (taken)
+            ) as j, tickwell.concurrency_keys(per, j.payload, j.org) as occupied
             group by occupied.key
         ) as counted
     );
@@ -168,8 +171,8 @@ end $$;
 -- `memory` is the worker's to keep between visits. `again` is set if a visit may soon give more. The `obstacle` is
 -- 'contended' if another claim has the limits' lock, 'full' if the type is at its limit, or 'held' if keys are.
 create or replace function tickwell.pick_by_rules(
-    lane tickwell.lane, rules jsonb, slots int, now timestamptz, inout since timestamptz, inout since_id bigint,
-    inout memory jsonb, out ids bigint[], out again timestamptz, out obstacle text
+    lane tickwell.lane, rules jsonb, slots int, now timestamptz, taken bigint[], inout since timestamptz,
+    inout since_id bigint, inout memory jsonb, out ids bigint[], out again timestamptz, out obstacle text
 )
 language plpgsql as $$
 declare
@@ -192,13 +195,17 @@ begin
         obstacle := 'contended';
         return;
     end if;
+    -- What this claim has `taken` from the type's other lanes is not yet marked as running.
+    if rules ? 'limits' and taken <> '{}' then
+        taken := array(select id from tickwell.job_queue where id = any (taken) and job_type || '' = lane.job_type);
+    end if;
     if rules -> 'limits' ? 'total' then
-        select (rules -> 'limits' ->> 'total')::int - count(*) into room
+        select (rules -> 'limits' ->> 'total')::int - count(*) - cardinality(taken) into room
         from tickwell.job_queue where status = 'running' and job_type = lane.job_type;
         slots := least(slots, room);
     end if;
     if per <> '{}' and slots > 0 then
-        in_use := tickwell.keys_in_use(lane.job_type, per);
+        in_use := tickwell.keys_in_use(lane.job_type, per, taken);
     end if;
 
     foreach source in array case when line_first then '{line,held}' else '{held,line}' end::text[] loop

@@ -7,7 +7,7 @@ import psycopg
 import redis
 
 from tests.harness import wait_until
-from tickwell import Client, NewJob
+from tickwell import Client, Limit, NewJob
 from tickwell.worker.lanes import Lanes, Room
 
 
@@ -154,3 +154,15 @@ def test_a_claim_that_meets_another_on_a_limit_takes_nothing_of_a_lower_priority
         # By now that claim is stuck, and must not stop all other work.
         assert [claim(now + 1), claim(now + 1)] == [[], ["bulk"]]
     assert claim(now + 2) == ["limited"]
+
+
+def test_a_limit_holds_when_one_claim_visits_several_lanes_of_its_type(app, work, db):
+    running = []
+
+    @app.job(concurrency=[3, Limit(1, per="org")])
+    def sync(job):
+        running.append(db.column("select org from tickwell.job_queue where status = 'running'"))
+
+    app.client.enqueue_many(NewJob("sync", queue=queue, org=org) for queue in "abcde" for org in "vwxyz")
+    assert work() == {"done": 25}
+    assert max(map(len, running)) == 3 and all(len(set(orgs)) == len(orgs) for orgs in running)

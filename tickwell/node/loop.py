@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+import traceback
 from collections.abc import Callable
 
 import psycopg
@@ -10,6 +11,7 @@ import psycopg
 from tickwell.errors import TickwellError
 from tickwell.node.logs import log
 from tickwell.storage.connection import describe_error
+from tickwell.values.redaction import redact
 
 # Longer than any wait plus any query's deadline, so only a hung loop gets this old.
 _STALLED_AFTER = 120
@@ -44,7 +46,9 @@ class Pulse:
         problem = str(error) if isinstance(error, TickwellError) else describe_error(error)
         if problem != self.problem:
             expected = isinstance(error, TickwellError | psycopg.Error | OSError)
-            log.warning("loop.failed", loop=self.name, error=problem, exc_info=None if expected else error)
+            # As text: inside a user's process, structlog's default would print every frame's variables.
+            more = {} if expected else {"traceback": redact("".join(traceback.format_exception(error)))}
+            log.warning("loop.failed", loop=self.name, error=problem, **more)
         self.problem = problem
         self._failures += 1
         return min(0.05 * self._failures, 0.5)

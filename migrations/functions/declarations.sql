@@ -29,7 +29,8 @@ begin
             where n.app = me.app and n.fingerprint <> me.fingerprint and n.expires_at <= now for update skip locked
         ),
         noted as (update tickwell.nodes set fingerprint = null where id in (select id from silent))
-        update tickwell.app_releases set live_until = now + lease where app = me.app and fingerprint in (select fingerprint from silent);
+        update tickwell.app_releases set live_until = now + lease
+        where app = me.app and fingerprint in (select fingerprint from silent);
     end if;
 
     with known as (
@@ -41,7 +42,8 @@ begin
     select coalesce(jsonb_object_agg(entry.key, entry.value order by known.first_seen), '{}') into wanted
     from known, jsonb_each(known.schedules) as entry
     -- A newer release keeps its say for one lease after its last worker, which may only be restarting.
-    where known.running or (known.live_until > now and known.first_seen > (select max(first_seen) from known where running));
+    where known.running
+        or (known.live_until > now and known.first_seen > (select max(first_seen) from known where running));
 
     perform set_config('tickwell.actor', 'app:' || me.app, true);
     -- A paused one stays, so that the pause still holds if the schedule comes back.

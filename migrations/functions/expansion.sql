@@ -40,7 +40,8 @@ begin
     -- Schedules that are being paced come last, or enough of them would make every other one late.
     from unnest('{false,true}'::boolean[]) as paced, lateral (
         select * from tickwell.schedules as s
-        where not s.paused and s.expand_from is not null and greatest(s.expand_from, s.deferred_until) <= now + lookahead
+        where not s.paused and s.expand_from is not null
+            and greatest(s.expand_from, s.deferred_until) <= now + lookahead
             and case when paced then s.deferred_until <= now else s.deferred_until is null end
         order by greatest(s.expand_from, s.deferred_until) limit batch
     ) as s
@@ -59,13 +60,16 @@ declare
 begin
     count := count - (
         select count(*) from tickwell.job_queue as j
-        where j.schedule = record_skipped.schedule and scheduled_for between first_tick and last_tick and idempotency_key is not null
+        where j.schedule = record_skipped.schedule and scheduled_for between first_tick and last_tick
+            and idempotency_key is not null
     );
     if count > 0 then
-        insert into tickwell.job_queue
-            (job_type, queue, org, schedule, scheduled_for, run_at, idempotency_key, status, finished_at, error_code, error, result)
-        values (
-            job_type, queue, org, schedule, first_tick, first_tick, case when tickwell.key_holder(key) is null then key end,
+        insert into tickwell.job_queue (
+            job_type, queue, org, schedule, scheduled_for, run_at, idempotency_key,
+            status, finished_at, error_code, error, result
+        ) values (
+            job_type, queue, org, schedule, first_tick, first_tick,
+            case when tickwell.key_holder(key) is null then key end,
             'skipped', clock_timestamp(), code, reason,
             case when last_tick > first_tick then jsonb_build_object(
                 'from', tickwell.utc_text(first_tick), 'to', tickwell.utc_text(last_tick), 'count', count
@@ -77,12 +81,15 @@ end $$;
 -- Stores ticks and moves each cursor past them in one transaction. A plan is dropped if its schedule has
 -- changed since it was read, or is being changed. Instants travel as Unix seconds.
 -- Returns how many plans were stored and the jobs that they made, or nulls to a deposed leader.
-create or replace function tickwell.store_expansion(node text, held_epoch bigint, plans jsonb, out stored int, out jobs json)
+create or replace function tickwell.store_expansion(
+    node text, held_epoch bigint, plans jsonb, out stored int, out jobs json
+)
 language plpgsql set enable_seqscan = off set jit = off set lock_timeout = '2s' as $$
 declare
     now timestamptz := clock_timestamp();
     accepted text[];
     soonest timestamptz;
+    catching_up text[];
 begin
     if not tickwell.leads(node, held_epoch) then
         return;
@@ -109,27 +116,38 @@ begin
         returning s.*, plans -> s.name as plan
     ),
     added as (
-        insert into tickwell.job_queue
-            (job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, run_at, start_by, tick_kind, gate)
+        insert into tickwell.job_queue (
+            job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, run_at,
+            start_by, tick_kind, gate
+        )
         select s.job_type, s.payload, s.queue, s.priority, s.org, s.name, tick, key, due,
-               case when not s.plan ? 'catching_up' then due + s.grace end, kind, tickwell.first_gate(s.overlap, kind, is_due => false)
+               case when not s.plan ? 'catching_up' then due + s.grace end, kind,
+               tickwell.first_gate(s.overlap, kind, is_due => due <= now)
         from moved as s,
             jsonb_array_elements(s.plan -> 'ticks') with ordinality as planned (seconds, place),
             to_timestamp(seconds::float8) as tick,
             tickwell.tick_key(s.name, tick) as key,
             lateral (
-                -- A tick is being caught up if the next one has come too.
+                -- A tick is being caught up if the next one has come too, unless that one is going to replace it.
                 select tick + tickwell.tick_jitter(key, s.jitter), case
-                    when s.plan ? 'catching_up' or to_timestamp((s.plan -> 'ticks' -> place::int)::float8) + s.jitter <= now then 'catch-up'
+                    when s.plan ? 'catching_up' then 'catch-up'
+                    when s.overlap = 'replace' then null
+                    when to_timestamp((s.plan -> 'ticks' -> place::int)::float8) + s.jitter <= now then 'catch-up'
                 end
             ) as made (due, kind)
-        on conflict (idempotency_key, tickwell.key_held(key_scope, finished_at)) where idempotency_key is not null do nothing
-        returning id, job_type, idempotency_key, run_at
+        on conflict (idempotency_key, tickwell.key_held(key_scope, finished_at))
+            where idempotency_key is not null do nothing
+        returning id, job_type, idempotency_key, run_at, schedule, gate
     )
-    select coalesce(json_agg(json_build_array(id, job_type, idempotency_key)), '[]'), min(run_at) into jobs, soonest from added;
+    select coalesce(json_agg(json_build_array(id, job_type, idempotency_key)), '[]'), min(run_at),
+           array_agg(distinct schedule::text) filter (where gate = 'parked')
+    into jobs, soonest, catching_up from added;
+    -- One call for each schedule. With one for each tick, a large catch-up would stand before every live tick.
+    perform tickwell.call_judge(name) from unnest(catching_up) as name;
 
     perform tickwell.record_skipped(
-        s.name, s.job_type, s.queue, s.org, 'MISSED', format('No scheduler was up within the grace; catch_up is %s.', s.catch_up),
+        s.name, s.job_type, s.queue, s.org, 'MISSED',
+        format('No scheduler was up within the grace; catch_up is %s.', s.catch_up),
         to_timestamp((gap ->> 0)::float8), to_timestamp((gap ->> 1)::float8), (gap ->> 2)::bigint
     )
     from tickwell.schedules as s, jsonb_array_elements(plans -> s.name -> 'missed') as gap

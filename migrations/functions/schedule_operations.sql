@@ -39,11 +39,14 @@ begin
         select at, case
             when exists (
                 select from tickwell.job_queue
-                where schedule = wanted and scheduled_for = at and (runs > 0 and status <> 'skipped' or finished_at is null)
+                where schedule = wanted and scheduled_for = at
+                    and (runs > 0 and status <> 'skipped' or finished_at is null)
             ) then 'ran'
             when forgotten @> at then 'pruned'
             when at between s.created_at and pruned_through and not coalesce((
-                select at <= coalesce(case when status = 'skipped' then (result ->> 'to')::timestamptz end, scheduled_for)
+                select at <= coalesce(
+                    case when status = 'skipped' then (result ->> 'to')::timestamptz end, scheduled_for
+                )
                 from tickwell.job_queue where schedule = wanted and scheduled_for <= at
                 order by scheduled_for desc limit 1
             ), false) then 'pruned'
@@ -59,11 +62,15 @@ begin
         return;
     end if;
     -- A tick takes its own key if that is free, so that a leader that is behind cannot make it again.
-    insert into tickwell.job_queue (job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, tick_kind, gate)
+    insert into tickwell.job_queue
+        (job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, tick_kind, gate)
     select s.job_type, s.payload, s.queue, 'low', s.org, s.name, at,
-           case when tickwell.key_holder(key) is null then key end, 'backfill', tickwell.first_gate(s.overlap, 'backfill', is_due => true)
+           case when tickwell.key_holder(key) is null then key end, 'backfill',
+           tickwell.first_gate(s.overlap, 'backfill', is_due => true)
     from unnest(chosen) as at, tickwell.tick_key(s.name, at) as key;
     insert into tickwell.audit_log (action, target, detail)
-    values ('schedule.backfill', wanted, jsonb_build_object('from', chosen[1], 'to', chosen[enqueued], 'count', enqueued, 'force', force));
+    values ('schedule.backfill', wanted, jsonb_build_object(
+        'from', chosen[1], 'to', chosen[enqueued], 'count', enqueued, 'force', force
+    ));
     perform tickwell.call_judge(wanted), tickwell.wake_workers();
 end $$;

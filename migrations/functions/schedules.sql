@@ -12,12 +12,16 @@ return to_jsonb(schedule)
     - '{app,declared,expand_from,deferred_until,error,ungated_ticks,version,created_at,updated_at}'::text[];
 
 
-create or replace function tickwell.withdraw_ticks(old tickwell.schedules, since timestamptz, stops boolean) returns void
+-- A tick that an operator has asked for by a retry is no longer the schedule's to take back.
+create or replace function tickwell.withdraw_ticks(old tickwell.schedules, since timestamptz, stops boolean)
+returns void
 language plpgsql set enable_seqscan = off as $$
 begin
     delete from tickwell.job_queue where id = any (array(
         select id from tickwell.job_queue
-        where schedule = old.name and scheduled_for >= since and runs = 0 and finished_at is null order by id + 0 for update
+        where schedule = old.name and scheduled_for >= since and runs = 0 and finished_at is null
+            and tick_kind is distinct from 'manual'
+        order by id + 0 for update
     ));
 
     -- Jitter can hold a tick back past its instant, and nobody expects it to start after a pause.
@@ -26,17 +30,18 @@ begin
         set status = 'skipped', finished_at = clock_timestamp(), start_by = null,
             error_code = 'SCHEDULE_CHANGED', error = 'The schedule was paused or deleted before this tick was due.'
         where schedule = old.name and scheduled_for >= since - old.jitter and run_at > clock_timestamp()
-            and runs = 0 and finished_at is null;
+            and runs = 0 and finished_at is null and tick_kind is distinct from 'manual';
     end if;
 end $$;
 
+-- Also of a broken schedule, since an older leader may be all that could not read it.
 create or replace function tickwell.keep_unexpanded_span(old tickwell.schedules, until timestamptz) returns void
 language plpgsql as $$
 declare
     since timestamptz := greatest(old.expand_from, old.starts_at);
 begin
     until := least(until, date_trunc('second', old.ends_at) + interval '1 second');
-    if not old.paused and old.error is null and old.expand_from is not null and since < until then
+    if not old.paused and old.expand_from is not null and since < until then
         insert into tickwell.unexpanded_spans (schedule, job_type, queue, org, cron, timezone, since, until)
         values (old.name, old.job_type, old.queue, old.org, old.cron, old.timezone, since, until);
     end if;
@@ -74,11 +79,16 @@ begin
         new.expand_from := least(new.expand_from, since);
     end if;
     if old.overlap = 'allow' and new.overlap <> 'allow' then
-        update tickwell.job_queue set gate = 'overlap'
-        where schedule = old.name and gate is null and finished_at is null and runs = 0;
+        -- A tick that still has its deadline has not begun. One that was given the turn before `allow` must ask again.
+        update tickwell.job_queue
+        set gate = tickwell.first_gate(new.overlap, tick_kind, run_at <= clock_timestamp()), held_for = null
+        where schedule = old.name and (gate is null or gate = 'open') and finished_at is null
+            and (runs = 0 or start_by is not null);
         -- Only listed: locking a running job until the editor commits would stop its lease from being renewed.
-        new.ungated_ticks := array(select id from tickwell.job_queue where schedule = old.name and gate is null and finished_at is null);
-        perform tickwell.wake_workers();
+        new.ungated_ticks := array(
+            select id from tickwell.job_queue where schedule = old.name and gate is null and finished_at is null
+        );
+        perform tickwell.call_judge(old.name), tickwell.wake_workers();
     end if;
     new.error := null;
     new.deferred_until := null;
@@ -96,10 +106,12 @@ begin
         insert into tickwell.audit_log (action, target, detail)
         values ('schedule.create', new.name, tickwell.definition(new));
     elsif tg_op = 'DELETE' then
-        insert into tickwell.audit_log (action, target, detail) values ('schedule.delete', old.name, tickwell.definition(old));
+        insert into tickwell.audit_log (action, target, detail)
+        values ('schedule.delete', old.name, tickwell.definition(old));
     elsif old.version <> new.version then
         select jsonb_object_agg(key, jsonb_build_object('from', before.value, 'to', after.value)) into changes
-        from jsonb_each(tickwell.definition(old)) as before join jsonb_each(tickwell.definition(new)) as after using (key)
+        from jsonb_each(tickwell.definition(old)) as before
+        join jsonb_each(tickwell.definition(new)) as after using (key)
         where before.value <> after.value;
         insert into tickwell.audit_log (action, target, detail)
         values (
@@ -131,11 +143,13 @@ create or replace trigger check_new_schedule before insert on tickwell.schedules
 -- The column lists keep the leader's cursor moves from firing these.
 create or replace trigger change_schedule
     before delete or update of
-        name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org, starts_at, ends_at, jitter, grace
+        name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org,
+        starts_at, ends_at, jitter, grace
     on tickwell.schedules for each row execute function tickwell.change_schedule();
 create or replace trigger audit_schedule
     after insert or delete or update of
-        name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org, starts_at, ends_at, jitter, grace
+        name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org,
+        starts_at, ends_at, jitter, grace
     on tickwell.schedules for each row execute function tickwell.audit_schedule();
 create or replace trigger delete_all_schedules before truncate on tickwell.schedules
     for each statement execute function tickwell.delete_all_schedules();

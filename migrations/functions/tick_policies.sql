@@ -6,7 +6,9 @@
 -- The gate of a new or retried tick. One that never skips or replaces needs no judge until it is its turn.
 create or replace function tickwell.first_gate(overlap text, tick_kind text, is_due boolean) returns text
 language sql immutable
-return case when overlap = 'allow' then null when tick_kind is null then 'overlap' when is_due then 'parked' else 'turn' end;
+return case
+    when overlap = 'allow' then null when tick_kind is null then 'overlap' when is_due then 'parked' else 'turn'
+end;
 
 -- Brings a schedule before the judge, by sending one of its parked ticks there.
 create or replace function tickwell.call_judge(name text) returns void
@@ -50,15 +52,18 @@ begin
 end $$;
 
 
--- Whether no later tick of the schedule has been missed. While its cursor lies beyond the grace, only a leader can tell.
+-- Whether no later tick of the schedule has been missed. While its cursor lies beyond the grace, only a leader
+-- can tell.
 create or replace function tickwell.is_newest_missed(wanted text, tick timestamptz, now timestamptz) returns boolean
 language plpgsql stable as $$
 begin
     return not exists (
-        select from tickwell.job_queue where schedule = wanted and scheduled_for > tick and coalesce(start_by < now, false)
+        select from tickwell.job_queue
+        where schedule = wanted and scheduled_for > tick and coalesce(start_by < now, false)
     ) and not exists (
         select from tickwell.schedules
-        where name = wanted and catch_up = 'latest' and not paused and error is null and expand_from < now - grace - jitter
+        where name = wanted and catch_up = 'latest' and not paused and error is null
+            and expand_from < now - grace - jitter
     );
 end $$;
 
@@ -66,7 +71,8 @@ end $$;
 create or replace function tickwell.may_start(start_by timestamptz, schedule text, tick timestamptz, now timestamptz)
 returns boolean
 language sql stable
-return start_by is null or (start_by >= now and (start_by < 'infinity' or tickwell.is_newest_missed(schedule, tick, now)));
+return start_by is null
+    or (start_by >= now and (start_by < 'infinity' or tickwell.is_newest_missed(schedule, tick, now)));
 
 -- Folds a schedule's latest run of missed ticks into one row once it is longer than a hundred.
 create or replace function tickwell.fold_missed_ticks(name text, newest timestamptz) returns void
@@ -82,7 +88,8 @@ begin
         select id, scheduled_for, result from tickwell.job_queue
         where schedule = name and scheduled_for <= newest and scheduled_for > coalesce((
             select scheduled_for from tickwell.job_queue
-            where schedule = name and scheduled_for <= newest and (status, error_code) is distinct from ('skipped', 'MISSED')
+            where schedule = name and scheduled_for <= newest
+                and (status, error_code) is distinct from ('skipped', 'MISSED')
             order by scheduled_for desc limit 1
         ), '-infinity') and (status, error_code) is not distinct from ('skipped', 'MISSED')
         for no key update skip locked
@@ -100,7 +107,8 @@ begin
 end $$;
 
 -- For ticks that have not started within their grace. Returns those that are still to run.
-create or replace function tickwell.apply_catch_up(name text, policy text, late bigint[], now timestamptz) returns bigint[]
+create or replace function tickwell.apply_catch_up(name text, policy text, late bigint[], now timestamptz)
+returns bigint[]
 language plpgsql as $$
 declare
     missed bigint[] := late || array(
@@ -119,7 +127,8 @@ begin
 
     with ended as (
         update tickwell.job_queue
-        set status = 'skipped', finished_at = now, start_by = null, held_for = null, wait_reason = null, error_code = 'MISSED',
+        set status = 'skipped', finished_at = now, start_by = null, held_for = null, wait_reason = null,
+            error_code = 'MISSED',
             error = format('No worker started it within the grace; catch_up is %s.', policy)
         where id = any (missed) and id <> all (spared)
         returning scheduled_for
@@ -149,7 +158,8 @@ begin
     return array(
         select id from (
             select id, scheduled_for, start_by from tickwell.job_queue
-            where gate in ('open', 'parked') and schedule = name and coalesce(tick_kind, 'live') = 'live' and finished_at is null
+            where gate in ('open', 'parked') and schedule = name and coalesce(tick_kind, 'live') = 'live'
+                and finished_at is null
             union all
             select id, scheduled_for, start_by from tickwell.job_queue where id = any (ungated) and tick_kind is null
         ) as live
@@ -171,8 +181,9 @@ begin
 end $$;
 
 -- Skips or parks the `due` ticks, and gives the turn to one tick if it is free. Returns that one.
-create or replace function tickwell.apply_overlap(name text, policy text, ungated bigint[], due bigint[], now timestamptz)
-returns bigint[]
+create or replace function tickwell.apply_overlap(
+    name text, policy text, ungated bigint[], due bigint[], now timestamptz
+) returns bigint[]
 language plpgsql as $$
 declare
     holders bigint[] := ungated || array(
@@ -183,24 +194,29 @@ declare
     next record;
 begin
     if holders <> '{}' then
-        locked := array(select id from tickwell.job_queue where id = any (holders) and finished_at is null for no key update skip locked);
+        locked := array(
+            select id from tickwell.job_queue where id = any (holders) and finished_at is null
+            for no key update skip locked
+        );
         -- A holder that is ending just now would not see a tick being parked, and so would not pass the turn on.
-        if cardinality(locked) < cardinality(holders)
-            and now - interval '1 second' < all (select run_at from tickwell.job_queue where id = any (due)) and due <> '{}'
+        if cardinality(locked) < cardinality(holders) and due <> '{}'
+            and now - interval '1 second' < all (select run_at from tickwell.job_queue where id = any (due))
         then
             return '{}';
         end if;
     end if;
 
     for tick in
-        select id, scheduled_for, run_at, gate = 'overlap' and tick_kind is null and coalesce(start_by >= now, true) as is_live
+        select id, scheduled_for, run_at,
+               gate = 'overlap' and tick_kind is null and coalesce(start_by >= now, true) as is_live
         from tickwell.job_queue where id = any (due) and finished_at is null order by gate = 'overlap', run_at, id
     loop
         if policy = 'skip' and tick.is_live then
             -- The tick that was under way when this one came due may have ended since.
             if tickwell.live_ticks(name, ungated, now) <> '{}' or tick.run_at < (
                 select finished_at from tickwell.job_queue
-                where schedule = name and scheduled_for < tick.scheduled_for and tick_kind is null and runs > 0 and status <> 'skipped'
+                where schedule = name and scheduled_for < tick.scheduled_for
+                    and tick_kind is null and runs > 0 and status <> 'skipped'
                 order by scheduled_for desc limit 1
             ) then
                 update tickwell.job_queue
@@ -228,12 +244,15 @@ begin
         where id = any (locked) and tick_kind = 'backfill' and runs = 0 and finished_at is null;
     end if;
     if holders <> '{}' and exists (
-        select from tickwell.job_queue where id = any (holders) and finished_at is null and gate is distinct from 'parked'
+        select from tickwell.job_queue
+        where id = any (holders) and finished_at is null and gate is distinct from 'parked'
     ) then
         return '{}';
     end if;
     update tickwell.job_queue set gate = 'open'
-    where id = (select id from tickwell.job_queue where id = next.tick_id and finished_at is null for no key update skip locked);
+    where id = (
+        select id from tickwell.job_queue where id = next.tick_id and finished_at is null for no key update skip locked
+    );
     return case when found then array[next.tick_id] else '{}' end;
 end $$;
 
@@ -257,7 +276,10 @@ create or replace function tickwell.next_judgement(since timestamptz) returns ti
 language plpgsql as $$
 begin
     return least(
-        (select min(run_at) from tickwell.job_queue where gate in ('overlap', 'turn') and finished_at is null and run_at > since),
+        (
+            select min(run_at) from tickwell.job_queue
+            where gate in ('overlap', 'turn') and finished_at is null and run_at > since
+        ),
         (select min(start_by) from tickwell.job_queue where start_by < 'infinity' and start_by > since)
     );
 end $$;
@@ -289,7 +311,10 @@ begin
             -- The ticks that a deleted schedule has left still do not overlap.
             select schedule as name, coalesce(due, '{}') as due, coalesce(late, '{}') as late,
                    coalesce(catch_up, 'latest') as catch_up, coalesce(overlap, 'queue') as overlap,
-                   array(select id from tickwell.job_queue where id = any (ungated_ticks) and gate is null and finished_at is null) as ungated
+                   array(
+                       select id from tickwell.job_queue
+                       where id = any (ungated_ticks) and gate is null and finished_at is null
+                   ) as ungated
             from (select schedule, array_agg(id) as due from due group by 1) as due
             full join (select schedule, array_agg(id) as late from late group by 1) as late using (schedule)
             left join lateral (select * from tickwell.schedules where name = schedule limit 1) as definition on true

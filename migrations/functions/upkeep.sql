@@ -4,7 +4,9 @@
 create or replace function tickwell.prune_jobs(ids bigint[]) returns int
 language plpgsql as $$
 begin
-    with pruned as (delete from tickwell.job_queue where id = any (ids) returning schedule, scheduled_for, runs, status, tick_kind),
+    with pruned as (
+        delete from tickwell.job_queue where id = any (ids) returning schedule, scheduled_for, runs, status, tick_kind
+    ),
     span as (
         -- Spans of the schedule's own ticks all reach back to its creation, and so merge into one.
         select schedule, tstzrange(least(min(scheduled_for), case when tick_kind is distinct from 'backfill' then (
@@ -61,7 +63,8 @@ begin
     most := greatest(most, deleted);
 
     delete from tickwell.once_keys where key = any (array(
-        select key from tickwell.once_keys where claimed_at < now - once order by claimed_at limit batch for update skip locked
+        select key from tickwell.once_keys where claimed_at < now - once
+        order by claimed_at limit batch for update skip locked
     ));
     get diagnostics deleted = row_count;
     most := greatest(most, deleted);
@@ -84,7 +87,8 @@ declare
     -- A type that a worker of every queue has needs no look at its lanes.
     types text[] := array(
         select unnest(tickwell.waiting_job_types())
-        except select unnest(job_types) from tickwell.nodes where kind = 'worker' and expires_at > now and queues is null
+        except
+        select unnest(job_types) from tickwell.nodes where kind = 'worker' and expires_at > now and queues is null
     );
 begin
     if not tickwell.leads(node, held_epoch) then
@@ -108,10 +112,14 @@ begin
     on conflict do nothing
     returning job_type::text, queue::text, 0;
 
-    for type_name, queue_name in select job_type, queue from tickwell.unhandled_job_types where since <= now - patience loop
+    for type_name, queue_name in
+        select job_type, queue from tickwell.unhandled_job_types where since <= now - patience
+    loop
         update tickwell.job_queue
         set status = 'dead', finished_at = now, start_by = null, held_for = null, error_code = 'NO_HANDLER',
-            error = format('No live worker of the queue %s has had the job type %s for %s.', queue_name, type_name, patience)
+            error = format(
+                'No live worker of the queue %s has had the job type %s for %s.', queue_name, type_name, patience
+            )
         where id = any (array(
             select id from tickwell.jobs_in_line where job_type = type_name and queue = queue_name and run_at <= now
             limit batch for no key update skip locked

@@ -24,7 +24,7 @@ QUEUE = one_of("default", "default", "bulk")
 PRIORITY = one_of("normal", "normal", "normal", "high", "low")
 VERDICT = one_of("done", "retry", "dead", "release", "unstarted")
 POLICIES = {
-    "period": one_of(10, 30),
+    "period": one_of(10, 30, 16),
     "catch_up": one_of("latest", "all", "none"),
     "overlap": one_of("allow", "skip", "queue", "replace"),
     "grace": one_of(5, 25, 300),
@@ -77,6 +77,7 @@ OF_SCHEDULES = {
     "operate": st.one_of(
         step("trigger", schedule=NUMBER),
         step("edit", schedule=NUMBER, paused=st.booleans()),
+        step("edit", schedule=NUMBER, queue=QUEUE),
         step("delete", schedule=NUMBER),
         CREATE,
     ),
@@ -111,7 +112,9 @@ def search(db, theme, examples, on_broken, *, number=0):
                 except BrokenRuleError as error:
                     self.error = error
 
-        @initialize(schedules=st.tuples(*[CREATE] * schedule_count), workers=st.lists(START_WORKER, min_size=1, max_size=2))
+        @initialize(
+            schedules=st.tuples(*[CREATE] * schedule_count), workers=st.lists(START_WORKER, min_size=1, max_size=2)
+        )
         def begin(self, schedules, workers):
             for each in (*schedules, *workers):
                 self.take(*each)

@@ -48,7 +48,8 @@ RULES = {name: claim_rules(job_type) for name, job_type in JOB_TYPES.items()}
 
 
 def cron(period):
-    return f"*/{period} * * * * *"
+    """A period that does not divide a minute must divide a day, so that its ticks count from the clock's start too."""
+    return f"@every {period}s" if 60 % period else f"*/{period} * * * * *"
 
 
 def _pick(among, number):
@@ -125,7 +126,7 @@ class World:
 
     def edit(self, schedule=0, **change):
         ((name, value),) = change.items()
-        column, stored = {"period": ("cron", cron(value)), "grace": ("grace", f"{value} s")}.get(name, (name, value))
+        column, stored = ("cron", cron(value)) if name == "period" else (name, str(value))
         for each in self._schedule(schedule):
             self.db.execute(f"update tickwell.schedules set {column} = %s where name = %s", (stored, each.name))
             self.model.change_schedule(each, **change)
@@ -214,7 +215,8 @@ class World:
             self.model.compare(rows)
 
     def finish(self, attempt=0, verdict="done", delay=0):
-        for worker, each in _pick([(worker, each) for worker in self.workers for each in worker.held], attempt):
+        held = [(worker, each) for worker in self.workers for each in worker.held]
+        for worker, each in _pick(held, attempt):
             self._finish(worker, each, verdict, delay)
             self._look()
 

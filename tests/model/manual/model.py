@@ -57,7 +57,10 @@ class Model:
         if "overlap" in changes:
             schedule.overlap_changed = True
             for job in schedule.jobs:
-                job.exempt |= schedule.overlap == "allow" and job.had_turn and not job.ended
+                if schedule.overlap == "allow" and not job.ended:
+                    # One that was put back unstarted can be told from one that began only by its deadline.
+                    job.had_turn &= job.begun or job.deadline == math.inf or job.kind == "catch-up" or job.missed
+                    job.exempt = job.had_turn
         if "deleted" in changes:
             left = "allow" if schedule.overlap == "allow" else "queue"
             changes |= {"catch_up": "latest", "overlap": None if schedule.overlap_changed else left}
@@ -169,7 +172,9 @@ class Model:
     def check_ticks_are_recorded(self):
         """A leader has done all that it had to."""
         for schedule in self.schedules.values():
-            require(schedule.owed <= schedule.recorded, "G2: no tick vanishes", sorted(schedule.owed - schedule.recorded))
+            require(
+                schedule.owed <= schedule.recorded, "G2: no tick vanishes", sorted(schedule.owed - schedule.recorded)
+            )
 
     @staticmethod
     def _covers(row, job):
@@ -195,7 +200,7 @@ class Model:
         require(job.tick in schedule.owed or coming, "a schedule fires only at its times", row)
         require(0 <= row.run_at - job.tick <= schedule.jitter, "jitter is a bounded delay", row)
         job.deadline = row.run_at + schedule.grace
-        if job.tick + schedule.period + schedule.jitter <= self.now:
+        if job.tick + schedule.period + schedule.jitter <= self.now and schedule.overlap != "replace":
             job.kind = "catch-up"
 
         span = {tick for tick in schedule.owed if job.tick <= tick <= (row.last_tick or job.tick)}

@@ -34,6 +34,7 @@ class Schedule:
     overlap: str | None
     grace: int
     jitter: int
+    queue: str = "default"
     paused: bool = False
     deleted: bool = False
     overlap_changed: bool = False

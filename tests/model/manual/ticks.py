@@ -17,9 +17,9 @@ def unstored_missed(schedule, now):
 
 
 def a_newer_missed_tick_waits(job, now):
-    return any(other.missed and other.waiting and not other.begun and other.tick > job.tick for other in others(job)) or (
-        any(tick > job.tick for tick in unstored_missed(job.schedule, now))
-    )
+    return any(
+        other.missed and other.waiting and not other.begun and other.tick > job.tick for other in others(job)
+    ) or (any(tick > job.tick for tick in unstored_missed(job.schedule, now)))
 
 
 def keep_up(job, now):

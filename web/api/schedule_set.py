@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from fastapi import APIRouter
 from pydantic import Field, StrictBool
 
 from tickwell.clients.client import Client
 from tickwell.clients.models import ScheduleChange
-from tickwell.schedule_files.crontab import read_crontab
-from tickwell.schedule_files.vercel import read_vercel
+from tickwell.schedule_files.foreign import ForeignFormat, read_foreign
 from tickwell.web.api.schedules import NewSchedule, Zone
 from tickwell.web.api.shapes import Input, Output, with_field_names
 
@@ -23,11 +22,12 @@ class ScheduleSet(Input):
 
 
 class ForeignFile(Input):
-    format: Literal["crontab", "vercel"]
+    format: ForeignFormat
     text: str = Field(min_length=1)
     system: StrictBool = False
     timezone: Zone = "UTC"
     base_url: str | None = None
+    entrypoint: str | None = None
     prefix: str = ""
     dry_run: StrictBool = False
 
@@ -57,13 +57,11 @@ def schedule_set_routes(client: Client) -> APIRouter:
 
     @router.post("/import")
     def import_schedules(file: ForeignFile) -> Applied:
-        """Import a crontab or a vercel.json. Importing it again changes nothing."""
-        name = Path("text")
-        if file.format == "vercel":
-            imported = read_vercel(name, file.text, base_url=file.base_url, prefix=file.prefix)
-        else:
-            imported = read_crontab(name, file.text, system=file.system, timezone=file.timezone, prefix=file.prefix)
-        return _applied(imported.apply_to(client.schedules, dry_run=file.dry_run), imported.notes)
+        """Import a crontab, a vercel.json or Kubernetes CronJobs. Importing it again changes nothing."""
+        options = {name: getattr(file, name) for name in ("system", "timezone", "base_url", "entrypoint", "prefix")}
+        imported = read_foreign(Path("text"), file.format, file.text, **options)
+        changes = imported.apply_to(client.schedules, dry_run=file.dry_run)  # This may add notes.
+        return _applied(changes, imported.notes)
 
     return router
 

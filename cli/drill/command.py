@@ -9,6 +9,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+from tickwell.cli.drill.plan import TIMETABLES
+from tickwell.cli.drill.pooler import find_pgbouncer
 from tickwell.cli.drill.printing import print_report, progress_line
 from tickwell.cli.drill.run import run_drill
 from tickwell.cli.drill.scripts import failover_script, random_script
@@ -30,7 +32,7 @@ def drill(*, kills: int | None = None, duration: str | None = None, seed: int | 
     kills
         How many times to kill -9 the leader; 10 by default.
     duration
-        Instead, strike nodes and the database at random, under job load, for this long, such as 15m.
+        Instead, run every policy under job load and random faults for this long, such as 15m.
     seed
         Repeat the faults of an earlier run with --duration.
     """
@@ -42,7 +44,7 @@ def drill(*, kills: int | None = None, duration: str | None = None, seed: int | 
         if kills is not None:
             raise InputError("--kills does not apply to the random drill. Leave out --kills or --duration.")
         seed = secrets.randbelow(1_000_000) if seed is None else seed
-        script = random_script(seed, check_duration("--duration", duration))
+        script = random_script(seed, check_duration("--duration", duration), pooled=bool(find_pgbouncer()))
     bundled_binaries()  # Fail before anything is announced.
 
     def tell(line: str) -> None:
@@ -50,6 +52,9 @@ def drill(*, kills: int | None = None, duration: str | None = None, seed: int | 
 
     tell(f"Starting {SCHEDULERS} schedulers, {WORKERS} workers and {len(SCHEDULES)} every-second schedules.")
     tell(f"Leases: {SETTINGS['LEADER_LEASE']} s for the leader, {SETTINGS['JOB_LEASE']} s for a job.")
+    if seed is not None:
+        tell(f"{len(TIMETABLES)} more schedules have every policy, and an operator is at work.")
+        tell("A scheduler and a worker are behind PgBouncer." if find_pgbouncer() else "PgBouncer is not installed.")
     tell("" if seed is None else f"Seed {seed}.\n")
     with ExitStack() as cleanup:
         cleanup.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))

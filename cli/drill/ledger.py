@@ -1,6 +1,7 @@
 """What the handlers really ran. It is a file, so that it depends on nothing that the drill tests."""
 
 import json
+import os
 import time
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -10,19 +11,23 @@ from tickwell.handlers.job import Job
 # In the current folder of the drill's nodes.
 LEDGER = "ledger.jsonl"
 
+# A handler has "hung" once it will not end unless stopped, and has "outlasted" a long wait to be replaced.
+Step = Literal["started", "returned", "hung", "outlasted"]
+
 
 class Entry(NamedTuple):
-    step: Literal["started", "returned"]
+    step: Step
     at: float
     job_id: int
     attempt: int
     schedule: str | None = None
     tick: float | None = None
+    pid: int = 0
 
 
-def record(step: Literal["started", "returned"], job: Job) -> None:
+def record(step: Step, job: Job) -> None:
     tick = job.scheduled_for.timestamp() if job.scheduled_for else None
-    entry = Entry(step, time.time(), job.id, job.attempt, job.schedule, tick)
+    entry = Entry(step, time.time(), job.id, job.attempt, job.schedule, tick, os.getpid())
     # One unbuffered append, which other writers cannot split. A kill can cut it, so it starts its own line.
     with open(LEDGER, "ab", buffering=0) as file:
         file.write(b"\n" + json.dumps(entry).encode())

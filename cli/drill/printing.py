@@ -17,6 +17,14 @@ _WORDS = {
     "restart_database": "restart PostgreSQL",
     "freeze_database": "freeze PostgreSQL",
     "cut_connections": "cut every connection",
+    "stall_scheduler": "stall a scheduler",
+    "stall_worker": "stall a worker",
+    "clog_worker": "clog a worker's threads",
+    "cut_connection": "cut one connection",
+    "lock_jobs": "lock the table of jobs",
+    "lock_running_jobs": "lock running jobs' rows",
+    "kill_pooler": "kill -9 PgBouncer",
+    "freeze_pooler": "freeze PgBouncer",
     "no_fault": "with no fault",
     "leader_kills": "while the leader was killed",
     "scheduler_faults": "in other scheduler faults",
@@ -36,6 +44,7 @@ def print_report(report: Report) -> None:
         ("Jobs", _counts(report.jobs)),
         ("Transactions", f"{money['count']:,}, with a total of {money['total']:,} of {money['expected_total']:,}"),
     ]
+    totals += [(topic.replace("_", " ").capitalize(), _counts(counts)) for topic, counts in report.exercised.items()]
     if reruns := [fault.rerun for fault in report.faults if fault.rerun is not None]:
         totals.append(("Reruns", f"a struck worker's jobs started again within {max(reruns):.1f} s"))
     say()
@@ -44,7 +53,7 @@ def print_report(report: Report) -> None:
     _print_spreads("Takeover", "Times", report.takeover_ms)
 
     say()
-    for guarantee in report.guarantees:
+    for guarantee in report.guarantees + report.rules:
         state = text("BROKEN", "bold red") if guarantee.violations else text("held  ", "green")
         say(text(f"{guarantee.name}  ") + state + text(f"  {guarantee.promise}"))
         for example in guarantee.examples:
@@ -63,7 +72,7 @@ def print_report(report: Report) -> None:
 
 
 def _counts(counts: dict[str, int]) -> str:
-    return ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items())
 
 
 def _print_spreads(title: str, unit: str, spreads: dict[str, Spread]) -> None:

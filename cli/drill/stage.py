@@ -12,6 +12,8 @@ from typing import TypeVar
 
 from tickwell.cli.drill import handlers
 from tickwell.cli.drill.load import Load
+from tickwell.cli.drill.parts import CalledOff, Parts
+from tickwell.cli.drill.pooler import Pooler, find_pgbouncer
 from tickwell.cli.drill.statements import DrillDatabase
 from tickwell.cli.local_node import LocalNode
 from tickwell.embedded.server import EmbeddedPostgres
@@ -24,7 +26,11 @@ SCHEDULES = [f"every-second-{number}" for number in range(1, 6)]
 SCHEDULERS = WORKERS = 3
 # Shorter than the defaults, so that a freeze outlasts a lease in seconds.
 SETTINGS = {"LEADER_LEASE": 2, "JOB_LEASE": 3, "LOOKAHEAD": 15, "SHUTDOWN_GRACE": 1}
+# The random drill's workers are small, so that jobs compete for slots and a few hung threads clog one.
+_SLOTS, _FEW_SLOTS, _FEW_PROCESSES = 50, 8, 2
 _PATIENCE = 60
+# How a node that starts during an outage explains its exit, which is on purpose.
+_NO_DATABASE = ("Cannot reach PostgreSQL", "PostgreSQL refused")
 
 
 class Stalled(TickwellError):
@@ -38,18 +44,22 @@ class Stage:
     load: Load
     schedulers: list[LocalNode]
     workers: list[LocalNode]
+    pooler: Pooler | None = None
 
     def __post_init__(self) -> None:
         self.nodes = self.schedulers + self.workers
         # Nodes that a fault has ended. Any other that exits has a fault of its own.
         self.struck: set[LocalNode] = set()
+        self.parts = Parts()
 
     def wait(self, what: str, condition: Callable[[], T | None]) -> T:
         deadline = time.monotonic() + _PATIENCE
         while not (value := condition()):
             for node in self.nodes:
-                if node not in self.struck and node.status is not None:
+                if node.status is not None and node not in self.struck:
                     raise Stalled(f"{node.name} exited unasked, with status {node.status}: {node.last_words()}")
+            if self.parts.called_off.is_set():
+                raise CalledOff
             if time.monotonic() > deadline:
                 raise Stalled(f"Waited {_PATIENCE} s in vain for {what}.")
             time.sleep(0.02)
@@ -66,8 +76,21 @@ class Stage:
         return self.wait("a scheduler to take the lease", find)
 
     def replace_struck(self) -> None:
-        while self.struck:
-            self.struck.pop().start()
+        """Start the nodes that this fault has ended, and wait for them."""
+        mine = [node for node in self.nodes if node in self.struck and self.parts.is_mine(node)]
+        for node in mine:
+            node.start()
+
+        def are_up() -> bool:
+            for node in mine:
+                if node.status is not None and node.last_words().startswith(_NO_DATABASE):
+                    self.database.rows("select")
+                    node.start()
+                elif node.ready or node.status is not None:
+                    self.struck.discard(node)
+            return all(node.ready and node not in self.struck for node in mine)
+
+        self.wait("every node to start", are_up)
 
     def wait_until_whole(self) -> None:
         self.wait("every node to start", lambda: all(node.ready for node in self.nodes))
@@ -81,17 +104,24 @@ class Stage:
 
 
 @contextmanager
-def set_stage(folder: Path) -> Iterator[Stage]:
+def set_stage(folder: Path, *, wide: bool) -> Iterator[Stage]:
+    """On a `wide` stage, the last scheduler and the last worker are behind PgBouncer, if there is one."""
     with ExitStack() as stack:
         postgres = stack.enter_context(EmbeddedPostgres(folder / "postgres", settings={"max_connections": 200}))
         migrate(postgres.url())
         database = stack.enter_context(closing(DrillDatabase(postgres.url())))
         database.create_deposits()
-        variables = _variables(postgres.url())
+        pooler = None
+        if wide and (program := find_pgbouncer()):
+            pooler = Pooler(program, folder, postgres.url())
+            stack.callback(pooler.kill)
+            pooler.start()
 
         def start(count: int, *arguments: str) -> list[LocalNode]:
             nodes = []
             for number in range(1, count + 1):
+                variables = _variables(pooler.dsn if pooler and number == count else postgres.url())
+                variables |= {"TICKWELL_MAX_PROCESSES": str(_FEW_PROCESSES)} if wide else {}
                 nodes.append(LocalNode(f"{arguments[0]}-{number}", arguments, variables, keep_line, folder))
                 stack.callback(nodes[-1].kill)
             return nodes
@@ -102,8 +132,10 @@ def set_stage(folder: Path) -> Iterator[Stage]:
 
         log = stack.enter_context((folder / "nodes.log").open("ab", buffering=0))
         schedulers = start(SCHEDULERS, "scheduler")
-        workers = start(WORKERS, "worker", f"--app={handlers.__name__}:app", "--concurrency=50")
-        stage = Stage(postgres, database, stack.enter_context(closing(Load(postgres.url()))), schedulers, workers)
+        slots = _FEW_SLOTS if wide else _SLOTS
+        workers = start(WORKERS, "worker", f"--app={handlers.__name__}:app", f"--concurrency={slots}")
+        load = stack.enter_context(closing(Load(postgres.url())))
+        stage = Stage(postgres, database, load, schedulers, workers, pooler)
         stage.wait_until_whole()
         yield stage
 

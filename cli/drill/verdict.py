@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from statistics import median
 
 from tickwell.cli.drill import faults
+from tickwell.cli.drill.evidence import Evidence
 from tickwell.cli.drill.faults import Strike
+from tickwell.cli.drill.job_rules import JobRules
 from tickwell.cli.drill.ledger import Entry
-from tickwell.cli.drill.run import Evidence
 from tickwell.cli.drill.statements import StoredJob
+from tickwell.cli.drill.tick_rules import TickRules
 
 # A busy machine may hold a tick up for a moment. It takes a fault to hold one up for this many seconds.
 _DELAYED = 2
@@ -59,25 +61,38 @@ class Report:
     guarantees: list[Guarantee]
     faults: list[FaultReport]
     stall: str | None
+    # These two are empty in the failover test.
+    rules: list[Guarantee]
+    exercised: dict[str, dict[str, int]]
     evidence: str | None = None
 
 
 def judge(evidence: Evidence, seed: int | None) -> Report:
     case = _Case(evidence)
     missed, doubled, lost, stuck = case.missed(), case.doubled(), case.lost(), case.stuck()
-    guarantees = [
-        Guarantee(name, promise, len(found), found[:_EXAMPLES])
-        for name, promise, found in (
-            ("G1", "A tick becomes one job", doubled),
-            ("G2", "No tick vanishes", missed),
-            ("G3", "Losing schedulers leaves ticks on time", case.mistimed()),
-            ("G4", "A committed job runs, and none stays stuck", lost + stuck),
-            ("G5", "Only the current attempt writes an outcome", case.unfenced()),
-            ("G6", "job.transaction() commits exactly once", case.miscounted()),
+    ticks, jobs = TickRules(evidence), JobRules(evidence)
+    guarantees = _findings(
+        ("G1", "A tick becomes one job", doubled + ticks.doubled()),
+        ("G2", "No tick vanishes", missed + ticks.vanished()),
+        ("G3", "Losing schedulers leaves ticks on time", case.mistimed() + jobs.early()),
+        ("G4", "A committed job runs, and none stays stuck", lost + stuck),
+        ("G5", "Only the current attempt writes an outcome", case.unfenced()),
+        ("G6", "job.transaction() commits exactly once", case.miscounted()),
+    )
+    rules, exercised = [], {}
+    if evidence.is_wide:
+        rules = _findings(
+            ("R1", "Missed ticks run or are skipped as catch_up says", ticks.against_catch_up()),
+            ("R2", "Ticks wait, skip and replace as overlap says", ticks.against_overlap()),
+            ("R3", "No concurrency limit is exceeded", jobs.over_limits()),
+            ("R4", "Higher priorities go first", jobs.against_priority()),
+            ("R5", "The owners of a fair job type take turns", jobs.unfair()),
+            ("R6", "A handler that hangs or crashes costs one attempt", jobs.uncontained()),
+            ("R7", "What an operator does takes effect", jobs.against_operator() + ticks.against_operator()),
         )
-    ]
+        exercised = {"policy_ticks": ticks.counts(), **jobs.counts()}
     return Report(
-        passed=evidence.stall is None and not any(guarantee.violations for guarantee in guarantees),
+        passed=evidence.stall is None and not any(guarantee.violations for guarantee in guarantees + rules),
         seed=seed,
         seconds=len(evidence.ticks),
         ticks={
@@ -93,8 +108,8 @@ def judge(evidence: Evidence, seed: int | None) -> Report:
             "retried": sum(len(case.starts[job.id]) > 1 for job in evidence.jobs if job.schedule is None),
         },
         transactions={
-            "count": sum(amount > 0 for amount in evidence.accepted.values()),
-            "expected_total": sum(evidence.accepted.values()),
+            "count": len(case.owed),
+            "expected_total": sum(case.owed.values()),
             "total": sum(amount for _, amount in evidence.deposits),
         },
         lateness_ms=_spreads((case.weather(at), late) for (_, at), late in case.lateness.items()),
@@ -102,15 +117,26 @@ def judge(evidence: Evidence, seed: int | None) -> Report:
         guarantees=guarantees,
         faults=[case.describe(strike) for strike in evidence.strikes],
         stall=evidence.stall,
+        rules=rules,
+        exercised=exercised,
     )
 
 
+def _findings(*checks: tuple[str, str, list[str]]) -> list[Guarantee]:
+    return [Guarantee(name, promise, len(found), found[:_EXAMPLES]) for name, promise, found in checks]
+
+
 class _Case:
+    """Its ticks are those of the every-second schedules, which must all run."""
+
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
         self.expected: list[Tick] = [(name, at) for at in evidence.ticks for name in evidence.schedules]
         # Later ticks go on running between the reading of the jobs and that of the ledger.
         self.due = [job for job in evidence.jobs if job.tick is None or job.tick <= evidence.ticks[-1]]
+        self.given_up = {job.id for job in evidence.jobs if self._may_end_undone(job)}
+        waived = {job.key for job in evidence.jobs if job.id in self.given_up}
+        self.owed = {key: amount for key, amount in evidence.accepted.items() if amount and key not in waived}
         self.starts: defaultdict[int, list[Entry]] = defaultdict(list)
         self.returned: dict[tuple[int, int], float] = {}
         self.jobs_of: defaultdict[Tick, set[int]] = defaultdict(set)
@@ -118,9 +144,10 @@ class _Case:
         for entry in sorted(evidence.ledger, key=lambda entry: entry.at):
             if entry.step == "returned":
                 self.returned.setdefault((entry.job_id, entry.attempt), entry.at)
+            if entry.step != "started":
                 continue
             self.starts[entry.job_id].append(entry)
-            if entry.schedule is not None and entry.tick is not None and entry.tick <= evidence.ticks[-1]:
+            if entry.schedule in evidence.schedules and entry.tick is not None and entry.tick <= evidence.ticks[-1]:
                 self.jobs_of[entry.schedule, entry.tick].add(entry.job_id)
                 self.lateness.setdefault((entry.schedule, entry.tick), entry.at - entry.tick)
         self._weather = self._chart_weather()
@@ -135,7 +162,7 @@ class _Case:
         # A twin that is still waiting for its time counts too.
         jobs_of = {tick: set(ids) for tick, ids in self.jobs_of.items()}
         for job in self.evidence.jobs:
-            if job.schedule is not None and job.tick is not None:
+            if job.schedule in self.evidence.schedules and job.tick is not None:
                 jobs_of.setdefault((job.schedule, job.tick), set()).add(job.id)
         return [f"{self._name(tick)} became jobs {sorted(ids)}" for tick, ids in jobs_of.items() if len(ids) > 1]
 
@@ -146,7 +173,7 @@ class _Case:
             excused = self.weather(tick[1]) == "other_faults"
             if late < 0:
                 found.append(f"{self._name(tick)} ran {-late:.3f} s early")
-            elif late > _DELAYED and not excused:
+            elif late > _DELAYED and not excused and not self.evidence.is_wide:
                 found.append(f"{self._name(tick)} ran {late:.3f} s late")
             elif min(created.get(job_id, 0) for job_id in self.jobs_of[tick]) > tick[1] and not excused:
                 found.append(f"{self._name(tick)} was not expanded until after its time")
@@ -158,7 +185,9 @@ class _Case:
         return gone + [
             f"job {job.id} is {job.status} after {len(self.starts[job.id])} runs"
             for job in self.evidence.jobs
-            if job.finished_at is not None and (job.status != "done" or not self.starts[job.id])
+            if job.finished_at is not None
+            and job.id not in self.given_up
+            and (job.status != "done" or not self.starts[job.id])
         ]
 
     def stuck(self) -> list[str]:
@@ -169,7 +198,7 @@ class _Case:
 
     def miscounted(self) -> list[str]:
         made = Counter(self.evidence.deposits)
-        owed = Counter((key, amount) for key, amount in self.evidence.accepted.items() if amount)
+        owed = Counter(self.owed.items())
         wrong = (made - owed) + (owed - made)
         return [f"{key} deposited {amount} {made[key, amount]} times" for key, amount in wrong]
 
@@ -182,6 +211,15 @@ class _Case:
             takeover=None if strike.takeover is None else round(strike.takeover, 3),
             rerun=round(max(reruns) - strike.began, 3) if reruns else None,
         )
+
+    def _may_end_undone(self, job: StoredJob) -> bool:
+        """Whether a tick's policies or an operator really asked for it is for the rules to say."""
+        if job.status == "dead":
+            return job.max_attempts is not None and job.attempts == job.max_attempts
+        if job.status == "cancelled" and self.evidence.actions_on("cancel", job.id):
+            return True
+        has_policies = any(job.schedule == timetable.name for timetable in self.evidence.timetables)
+        return has_policies and job.status in ("skipped", "cancelled")
 
     def _fence_problem(self, job: StoredJob) -> str | None:
         if (runs := len(self.starts[job.id])) > job.claims:

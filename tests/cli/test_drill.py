@@ -11,6 +11,7 @@ import pytest
 from tests.harness import Db
 from tickwell import InputError
 from tickwell.cli.drill import command, drill, faults, run, scripts, stage
+from tickwell.cli.drill.pooler import find_pgbouncer
 from tickwell.storage.migrate import migrate
 
 
@@ -28,7 +29,7 @@ def run_faults(monkeypatch, tmp_path, capsys):
         monkeypatch.setattr(stage, "migrate", migrate_and_alter)
         monkeypatch.setattr(run, "_CALM", 1)
         for script in ("failover_script", "random_script"):
-            monkeypatch.setattr(command, script, lambda *_: ((fault, 0.2) for fault in chosen))
+            monkeypatch.setattr(command, script, lambda *_, **__: ((fault, 0.2) for fault in chosen))
         return drill(**options), capsys.readouterr().out
 
     return run_faults
@@ -59,14 +60,17 @@ def remove_tick_guards(db):
 
 def test_it_passes_under_load_and_leaves_nothing_behind(run_faults, tmp_path, monkeypatch):
     monkeypatch.setenv("TICKWELL_JOB_LEASE", "the user's own setting, which must not reach the nodes")
-    chosen = (faults.kill_leader, faults.freeze_leader, faults.kill_worker, faults.kill_database)
+    chosen = (faults.kill_leader, faults.freeze_leader, faults.clog_worker, faults.lock_jobs, faults.kill_database)
+    chosen += (faults.kill_pooler,) if find_pgbouncer() else ()
     status, output = run_faults(*chosen, duration="1s", seed=7, json=True)
     report = json.loads(output)
     assert (status, report["passed"]) == (0, True), output
     assert report["ticks"]["ran"] == report["ticks"]["expected"] == 5 * report["seconds"]
     assert report["transactions"]["total"] == report["transactions"]["expected_total"] > 100
-    assert [fault["fault"] for fault in report["faults"]] == [fault.__name__ for fault in chosen]
-    assert report["takeover_ms"]["kill_leader"]["count"] == 1
+    assert sorted(fault["fault"] for fault in report["faults"]) == sorted(fault.__name__ for fault in chosen)
+    assert [rule["name"] for rule in report["rules"]] == [f"R{number}" for number in range(1, 8)]
+    assert sum(report["exercised"]["policy_ticks"].values()) >= 12 * (report["seconds"] // 2)
+    assert report["exercised"]["attempts"]["timed_out"] >= 16
     assert list(tmp_path.iterdir()) == []
 
 
@@ -82,14 +86,18 @@ def test_it_fails_without_the_guards_against_a_doubled_tick(run_faults):
     report = json.loads(output)
     assert (status, report["guarantees"][0]["name"]) == (1, "G1")
     assert report["guarantees"][0]["violations"] == report["ticks"]["doubled"] >= 5
+    assert (report["rules"], report["takeover_ms"]["freeze_leader"]["count"]) == ([], 1)
     assert (Path(report["evidence"]) / "nodes.log").stat().st_size > 0
 
 
 def test_a_seed_fixes_the_faults_and_each_round_has_every_kind(monkeypatch):
     monkeypatch.setattr(scripts.time, "sleep", lambda seconds: None)
-    first, again, other = (list(islice(scripts.random_script(seed, 3600), 12)) for seed in (1, 1, 2))
+    size = sum(scripts.ROUND.values())
+    first, again, other = (list(islice(scripts.random_script(seed, 3600, pooled=True), size)) for seed in (1, 1, 2))
     assert first == again != other
-    assert len({fault for fault, _ in first}) == 12
+    assert len({fault for fault, _ in first}) == 20
+    unpooled = {fault for fault, _ in islice(scripts.random_script(1, 3600, pooled=False), size)}
+    assert unpooled == set(scripts.ROUND) - set(faults.POOLER_FAULTS)
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
+from tickwell.cli.drill.evidence import Evidence
 from tickwell.cli.drill.faults import Strike
 from tickwell.cli.drill.ledger import Entry
-from tickwell.cli.drill.run import Evidence
 from tickwell.cli.drill.statements import StoredJob
 from tickwell.cli.drill.verdict import judge
 

@@ -26,3 +26,9 @@ create table tickwell.pruned_history (
 
 -- `live` is 1 for the lane of live ticks, and 0 for the lane of all other jobs.
 create type tickwell.lane as (job_type text collate "C", queue text collate "C", priority text collate "C", live int);
+
+-- A claim's request for up to `slots` jobs of a lane, from a position on: a `run_at` in Unix seconds, and an id.
+create type tickwell.visit as (
+    job_type text collate "C", queue text collate "C", priority text collate "C", live int,
+    slots int, since float8, since_id bigint, memory jsonb
+);

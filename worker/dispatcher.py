@@ -26,6 +26,7 @@ from tickwell.worker.surveyor import Surveyor
 # A hint may come just before its job commits, or stand in for another's, so look again after these pauses.
 _SECOND_LOOK, _THIRD_LOOK = 0.05, 0.5
 _PAUSE_WHEN_CONTENDED = 0.001
+_LOCK_PATIENCE = 2
 
 
 def _lane_of(attempt: Attempt) -> Key:
@@ -74,7 +75,7 @@ class Dispatcher:
         # The database's clock minus our monotonic one, as of the last claim. It errs low, so no claim is early.
         self._clock_offset = 0.0
         self._judge_at = math.inf
-        self._answered_at = 0.0
+        self._answered_at = self._locked_since = 0.0
         self._hinted: dict[Key | None, float] = {}
         self._third_look: asyncio.TimerHandle | None = None
         self._surveyed_since_claim = False
@@ -182,18 +183,21 @@ class Dispatcher:
         except BaseException as error:
             self._lanes.cancel(visits)
             self._reporter.take_over(riders)
-            if riders and isinstance(error, psycopg.errors.LockNotAvailable):
+            if isinstance(error, psycopg.errors.LockNotAvailable):
                 self._reply_lost = False
-                return 0
+                self._locked_since = self._locked_since or time.monotonic()
+                # A migration holds the table this long, and that is no news.
+                if time.monotonic() - self._locked_since < _LOCK_PATIENCE:
+                    return 0
             raise
-        self._reply_lost = False
+        self._reply_lost, self._locked_since = False, 0
         now = self._answered_at = time.monotonic()
         self._clock_offset = claim.clock - now
 
-        if riders:
-            self._held.difference_update(self._reporter.count_successes(riders, claim.refused))
-            if any(attempt.gated for attempt, _, _ in riders):
-                self._judge_at = 0
+        if claim.successes_written < len(riders):
+            self._reporter.take_over(riders)  # It finds out which were refused.
+        elif riders:
+            self._held.difference_update(self._reporter.count_successes(riders))
         contended = self._lanes.record(visits, claim.notes, claim.clock)
         if not claim.attempts:
             return _PAUSE_WHEN_CONTENDED if contended else 0

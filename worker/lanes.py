@@ -20,6 +20,7 @@ Key = tuple[str, str, str, int]
 Position = tuple[float, int]
 
 _RANKS = {"high": 0, "normal": 1, "low": 2}
+_KEY_FIELDS = ("job_type", "queue", "priority", "live")
 _NOWHERE = (math.inf, 0)
 # Lower priorities wait this long for a lane whose limits another claim is counting. Beyond it, that claim is stuck.
 _CONTENTION_PATIENCE = 0.25
@@ -37,6 +38,7 @@ class Room(NamedTuple):
 @dataclass(slots=True, eq=False)
 class Lane:
     key: Key
+    # The start of a `tickwell.visit`.
     json: str
     # No job that we know of stands before this.
     since: Position = _NOWHERE
@@ -52,6 +54,16 @@ class Visit(NamedTuple):
     lane: Lane
     slots: int
     since: Position
+
+
+class Findings(NamedTuple):
+    """What a claim has learnt, by lane."""
+
+    # How many jobs it took, and the last one's position.
+    taken: Mapping[Key, tuple[int, Position]]
+    # From `tickwell.visit_by_rules`: a position, when to come again, the memory and the obstacle.
+    notes: Mapping[Key, Sequence[Any]]
+    next_due: Mapping[Key, float]
 
 
 class Lanes:
@@ -86,7 +98,7 @@ class Lanes:
         if (lane := self._known.get(key)) is None:
             if key[0] not in self._rules or (self._queues is not None and key[1] not in self._queues):
                 return
-            lane = self._known[key] = Lane(key, as_jsonb(key)[1:-1])
+            lane = self._known[key] = Lane(key, as_jsonb(dict(zip(_KEY_FIELDS, key, strict=True)))[:-1])
         if lane.memory is None and (held or len(self._rules[key[0]]) > 1):
             lane.memory = []
         lane.since = min(lane.since, since)
@@ -137,23 +149,29 @@ class Lanes:
                 return visits
         return []
 
-    def arguments(self, visits: Sequence[Visit]) -> tuple[str, str]:
-        """`job_types` and `visits` for `tickwell.take_jobs`."""
-        rules = ",".join({self._rules_json[visit.lane.key[0]] for visit in visits})
-        listed = ",".join(
-            [
-                f"[{lane.json},{slots},{at!r},{job_id},{'null' if lane.memory is None else as_jsonb(lane.memory)}]"
-                for lane, slots, (at, job_id) in visits
-            ]
-        )
-        return f"{{{rules}}}", f"[{listed}]"
+    def arguments(self, visits: Sequence[Visit]) -> tuple[str, str | None, str | None, int]:
+        """`job_types`, `plain`, `ruled` and `slots` for `tickwell.take_jobs`."""
+        rules, plain, ruled, total = set(), [], [], 0
+        for lane, slots, (at, job_id) in visits:
+            rules.add(self._rules_json[lane.key[0]])
+            total += slots
+            visit = f'{lane.json},"slots":{slots},"since":"{at!r}","since_id":{job_id}'
+            if lane.memory is None:
+                plain.append(visit + "}")
+            else:
+                ruled.append(f'{visit},"memory":{as_jsonb(lane.memory)}}}')
+        return f"{{{','.join(rules)}}}", _json_array(plain), _json_array(ruled), total
 
-    def record(self, visits: Sequence[Visit], notes: Sequence[Sequence[Any]], now: float) -> bool:
+    def record(self, visits: Sequence[Visit], found: Findings, now: float) -> bool:
         """Take in what the claim found. Returns whether a lane was contended."""
         contended = False
-        for (lane, _, _), (_, at, job_id, again, memory, obstacle) in zip(visits, notes, strict=True):
-            lane.since = min(lane.since, (at, job_id))
-            lane.memory = memory or lane.memory
+        for lane, slots, since in visits:
+            taken, position = found.taken.get(lane.key) or (0, since)
+            again, obstacle = None, None
+            if found.notes and (note := found.notes.get(lane.key)):
+                position, (again, lane.memory, obstacle) = (note[0], note[1]), note[2:]
+            lane.since = min(lane.since, position)
+            again = now if taken == slots else min(again or math.inf, found.next_due.get(lane.key, math.inf))
             if obstacle is None:
                 lane.contended_since = None
             elif obstacle == "contended":
@@ -165,7 +183,7 @@ class Lanes:
                     self._full.setdefault(lane.key[0], []).append(lane)
                     continue
                 self._holding.setdefault(lane.key[0], set()).add(lane)
-            if again is not None and again < lane.due:
+            if again < lane.due:
                 lane.due = again
             if lane.due <= now:
                 self._line_of(lane).append(lane)
@@ -222,3 +240,7 @@ class Lanes:
             lane.since, lane.due = _NOWHERE, math.inf
         line.extendleft(reversed(passed_over))
         return visits, slots, processes
+
+
+def _json_array(items: list[str]) -> str | None:
+    return f"[{','.join(items)}]" if items else None

@@ -1,10 +1,10 @@
-"""Writing outcomes. A success rides with the next claim. All else is written in batches, from a thread of its own."""
+"""Writing outcomes. A plain success rides with the next claim. The rest are written in batches, from a thread."""
 
 import logging
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from contextlib import suppress
 
 import psycopg
@@ -50,8 +50,12 @@ class Reporter:
     def report(self, attempt: Attempt, outcome: Outcome) -> bool:
         """Returns whether it rides."""
         report = (attempt, outcome, time.monotonic())
-        if self._riding and (
-            outcome is SUCCESS or (outcome.verdict == "done" and len(outcome.result or "") <= _LARGEST_RIDER)
+        # A gated tick must pass its turn on, which a claim does not stop for.
+        if (
+            self._riding
+            and attempt.run == 1
+            and not attempt.gated
+            and (outcome is SUCCESS or (outcome.verdict == "done" and len(outcome.result or "") <= _LARGEST_RIDER))
         ):
             self._riders.append(report)
             return True
@@ -80,8 +84,8 @@ class Reporter:
         self._riding = False
         self.take_over_riders()
 
-    def count_successes(self, riders: list[Report], refused: Collection[tuple[int, int]]) -> list[Attempt]:
-        return self._count(riders, dict.fromkeys(refused))
+    def count_successes(self, riders: list[Report]) -> list[Attempt]:
+        return self._count(riders, {})
 
     def _turn(self) -> float:
         if not (batch := self._take_batch()):

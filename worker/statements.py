@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from tickwell.handlers.attempt import Attempt
 from tickwell.storage.connection import Row, as_jsonb
 from tickwell.storage.session import AsyncSession, Session
-from tickwell.worker.lanes import Key, Position
+from tickwell.worker.lanes import Findings, Key, Position
 from tickwell.worker.outcomes import Outcome
 
 CLAIM_ONCE = "select tickwell.claim_once(%s, %s, %s, %s, %s)"
@@ -27,9 +27,8 @@ class Survey(NamedTuple):
 class Claim(NamedTuple):
     attempts: list[Attempt]
     clock: float
-    # By job id and run.
-    refused: set[tuple[int, int]]
-    notes: list[list[Any]]
+    successes_written: int
+    notes: Findings
 
 
 def _array(numbers: Iterable[int]) -> str:
@@ -37,33 +36,55 @@ def _array(numbers: Iterable[int]) -> str:
     return f"{{{','.join(map(str, numbers))}}}"
 
 
+def _texts(texts: Iterable[str]) -> str:
+    quoted = ('"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"' for text in texts)
+    return f"{{{','.join(quoted)}}}"
+
+
 def _fences(attempts: Sequence[Attempt]) -> tuple[str, str]:
     return _array([attempt.job_id for attempt in attempts]), _array([attempt.run for attempt in attempts])
 
 
-def _successes(reports: Sequence[Report]) -> tuple[str, str, str | None]:
+def _results(reports: Sequence[Report]) -> str | None:
     results = [f'"{each.job_id}.{each.run}":{outcome.result}' for each, outcome, _ in reports if outcome.result]
-    return *_fences([report[0] for report in reports]), f"{{{','.join(results)}}}" if results else None
+    return f"{{{','.join(results)}}}" if results else None
 
 
 async def take_jobs(
-    session: AsyncSession, worker: str, lease: float, job_types: str, visits: str, successes: Sequence[Report]
+    session: AsyncSession,
+    worker: str,
+    lease: float,
+    job_types: str,
+    plain: str | None,
+    ruled: str | None,
+    slots: int,
+    successes: Sequence[Report],
 ) -> Claim:
+    done = _array([report[0].job_id for report in successes]) if successes else None
     rows = await session.rows(
-        "select * from tickwell.take_jobs(%s, %s, %s, %s, %s, %s, %s)",
-        (worker, f"{lease} s", job_types, visits, *_successes(successes)),
+        "select * from tickwell.take_jobs(%s, %s, %s, %s, %s, %s, %s, %s)",
+        (worker, f"{lease} s", job_types, plain, ruled, slots, done, _results(successes)),
     )
-    clock, refused, notes = json.loads(rows.pop()[-1])
+    last = rows.pop()
     attempts = [Attempt(*row[:-1]) for row in rows]
-    for attempt in attempts:
+    positions: dict[Key, list[Position]] = {}
+    for attempt, row in zip(attempts, rows, strict=True):
+        key = (attempt.job_type, attempt.queue, attempt.priority, attempt.is_live_tick)
+        positions.setdefault(key, []).append((row[-1], row[0]))
         if attempt.scheduled_for is not None:
             attempt.scheduled_for = attempt.scheduled_for.astimezone(UTC)
-    return Claim(attempts, clock, set(zip(refused[::2], refused[1::2], strict=True)) if refused else set(), notes)
+    notes, next_due = json.loads(last[7]) if last[7] else (None, None)
+    found = Findings(
+        {key: (len(each), max(each)) for key, each in positions.items()},
+        {tuple(note[:4]): note[4:] for note in notes or ()},
+        {tuple(lane[:4]): lane[4] for lane in next_due or ()},
+    )
+    return Claim(attempts, last[-1], last[1] or 0, found)
 
 
 async def survey_lanes(session: AsyncSession, job_types: list[str], queues: list[str] | None) -> Survey:
     query = "select * from tickwell.survey_lanes(%s::text[], %s::text[])"
-    return Survey(*(await session.rows(query, (job_types, queues)))[0])
+    return Survey(*(await session.rows(query, (_texts(job_types), None if queues is None else _texts(queues))))[0])
 
 
 async def sort_by_owner(
@@ -98,7 +119,8 @@ def finish_jobs(session: Session, worker: str, reports: Sequence[Report]) -> dic
         for attempt, outcome, _ in reports
         if outcome.verdict != "done"
     ]
-    successes = _successes([report for report in reports if report[1].verdict == "done"])
+    done = [report for report in reports if report[1].verdict == "done"]
+    successes = (*_fences([report[0] for report in done]), _results(done))
     rows = session.rows(
         "select * from tickwell.finish_jobs(%s, %s, %s, %s, %s)", (worker, *successes, as_jsonb(others))
     )

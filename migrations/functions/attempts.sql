@@ -22,7 +22,10 @@ begin
         return null;
     elsif job.status = 'done' or exists (select from tickwell.committed_attempts as c where (c.job_id, c.run) = (job.id, job.runs)) then
         -- Its transaction has committed, and nothing that the handler did afterwards undoes that.
-        perform tickwell.mark_done(worker, array[job_id], array[run], null);
+        perform tickwell.mark_done(worker, array[job_id], run, null);
+        if job.gate is not null then
+            perform tickwell.pass_turn(job.schedule);
+        end if;
         return 'done';
     end if;
 
@@ -63,50 +66,23 @@ begin
     return new_status;
 end $$;
 
--- Writes successes, with `results` by `id.run`. Sending them again after a lost reply is harmless.
--- Returns the id and the run of each one that was refused, one after the other.
-create or replace function tickwell.mark_done(worker text, ids bigint[], runs int[], results jsonb) returns bigint[]
+-- Writes the successes of one run, with `results` by `id.run`, and returns how many were not refused. Sending them
+-- again after a lost reply is harmless.
+create or replace function tickwell.mark_done(worker text, ids bigint[], run int, results jsonb) returns int
 language plpgsql as $$
 declare
     now timestamptz := clock_timestamp();
-    batch_run int := runs[1];
     written int;
-    gated text[];
-    refused bigint[];
 begin
-    -- One run at a time spares a join. Nearly always there is only one.
-    if batch_run <> any (runs) then
-        for batch_run in select distinct unnest(runs) loop
-            refused := refused || tickwell.mark_done(
-                worker, array(select o.id from unnest(ids, runs) as o (id, run) where o.run = batch_run), array[batch_run], results
-            );
-        end loop;
-        return refused;
-    end if;
-
-    with done as (
-        update tickwell.job_queue as j
-        set status = 'done', finished_at = coalesce(j.finished_at, now), locked_until = null, cancel_code = null,
-            result = case when results is not null then results -> (j.id || '.' || j.runs) end,
-            error_code = null, error = null
-        where j.id = any (ids) and j.locked_by = worker and j.runs = batch_run
-        returning j.schedule, j.gate
-    )
-    select count(*), array_agg(schedule::text) filter (where gate is not null) into written, gated from done;
-
-    if gated is not null then
-        perform tickwell.pass_turn(name) from unnest(gated) as name;
-    end if;
-    if written < cardinality(ids) then
-        refused := array(
-            select unnest(array[sent.id, batch_run]) from unnest(ids) as sent (id)
-            where (select j.locked_by = worker and j.runs = batch_run from tickwell.job_queue as j where j.id = sent.id) is not true
-        );
-    end if;
-    return refused;
+    update tickwell.job_queue
+    set status = 'done', finished_at = coalesce(finished_at, now), locked_until = null, cancel_code = null,
+        result = case when results is not null then results -> (id || '.' || runs) end, error_code = null, error = null
+    where id = any (ids) and locked_by = worker and runs = run;
+    get diagnostics written = row_count;
+    return written;
 end $$;
 
--- Writes a batch of outcomes: successes as `mark_done` takes them, and `others` as arguments for `end_attempt`.
+-- Writes a batch of outcomes: successes as `ids` and `runs`, and `others` as arguments for `end_attempt`.
 -- Returns the new status of each of the others, and a null status for every outcome that was refused.
 create or replace function tickwell.finish_jobs(worker text, ids bigint[], runs int[], results jsonb, others jsonb)
 returns table (job_id bigint, run int, new_status text)
@@ -116,15 +92,21 @@ set lock_timeout = '2s'
 as $$
 declare
     stopped bigint[] := array(select id from jsonb_to_recordset(others) as o (id bigint, stopped boolean) where o.stopped);
-    refused bigint[];
+    batch record;
 begin
     -- Whoever waits for jobs' rows takes them in the order of their ids, so nobody deadlocks.
     perform from tickwell.job_queue
     where id = any (ids || array(select (jsonb_array_elements(others) -> 'id')::bigint)) and locked_by = worker
     order by id for no key update;
 
-    refused := tickwell.mark_done(worker, ids, runs, results);
-    return query select refused[place], refused[place + 1]::int, null::text from generate_series(1, cardinality(refused), 2) as place;
+    for batch in select o.run, array_agg(o.id) as ids from unnest(ids, runs) as o (id, run) group by o.run loop
+        if tickwell.mark_done(worker, batch.ids, batch.run, results) < cardinality(batch.ids) then
+            return query
+            select sent.id, batch.run, null::text from unnest(batch.ids) as sent (id)
+            where (select j.locked_by = worker and j.runs = batch.run from tickwell.job_queue as j where j.id = sent.id) is not true;
+        end if;
+    end loop;
+    perform tickwell.pass_turn(name) from tickwell.gated_schedules(ids) as name;
 
     if stopped <> '{}' then
         perform tickwell.evict_stale_attempts(array(select id from tickwell.job_queue where id = any (stopped) and locked_by = worker

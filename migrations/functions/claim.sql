@@ -3,122 +3,106 @@
 -- Nothing here waits for a lock. The plans that scan the table are turned off, because statistics on a queue are
 -- always stale, and the functions that a claim calls inherit that.
 
--- Locks the first due jobs from a position on, and says when the first and the last were due. Starting at a position
--- spares a walk over the dead entries before it.
-create or replace function tickwell.due_in_lane(
-    lane tickwell.lane, since timestamptz, since_id bigint, now timestamptz, slots int,
-    out ids bigint[], out first_at timestamptz, out last_at timestamptz
-)
+-- Visits lanes that have rules. Returns the jobs that it picked, and a note for each visit.
+create or replace function tickwell.visit_by_rules(job_types jsonb, visits jsonb, now timestamptz, out ids bigint[], out notes json[])
+language plpgsql as $$
+declare
+    visit record;
+    picked record;
+begin
+    ids := '{}';
+    for visit in
+        select * from jsonb_populate_recordset(null::tickwell.visit, visits) as v
+        where not exists (select from tickwell.paused_queues as p where p.queue = v.queue)
+    loop
+        picked := tickwell.pick_by_rules(
+            row(visit.job_type, visit.queue, visit.priority, visit.live), job_types -> visit.job_type, visit.slots, now, ids,
+            to_timestamp(visit.since), visit.since_id, visit.memory
+        );
+        ids := ids || picked.ids;
+        notes := notes || json_build_array(
+            visit.job_type, visit.queue, visit.priority, visit.live, extract(epoch from picked.since), picked.since_id,
+            extract(epoch from picked.again), picked.memory, picked.obstacle
+        );
+    end loop;
+end $$;
+
+create or replace function tickwell.next_due(visits jsonb, now timestamptz) returns json
 language plpgsql as $$
 begin
-    select coalesce(array_agg(id), '{}'), min(run_at), max(run_at) into ids, first_at, last_at from (
-        select id, run_at from tickwell.jobs_in_line
-        where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
-            and (run_at, id) >= (since, since_id) and run_at <= now and tickwell.may_start(start_by, schedule, scheduled_for, now)
-        order by run_at, id limit slots for no key update skip locked
-    ) as due;
+    return (
+        select json_agg(json_build_array(v.job_type, v.queue, v.priority, v.live, extract(epoch from next.run_at)))
+        from jsonb_populate_recordset(null::tickwell.visit, visits) as v, lateral (
+            select j.run_at from tickwell.jobs_in_line as j
+            where (j.job_type, j.queue, j.priority, j.live) = (v.job_type, v.queue, v.priority, v.live) and j.run_at > now
+            order by j.run_at limit 1
+        ) as next
+    );
 end $$;
 
--- An outcome whose row is locked fails the claim at once, and the worker writes it apart.
-create or replace function tickwell.mark_done_at_once(worker text, ids bigint[], runs int[], results jsonb) returns bigint[]
-language plpgsql set lock_timeout = '50ms' as $$
-begin
-    return tickwell.mark_done(worker, ids, runs, results);
-end $$;
-
--- Writes successes as `mark_done` does, and then claims, all in one commit.
+-- Writes the successes of first runs, and then claims, all in one commit. It is called for every few jobs, and each
+-- statement and expression in it costs about as much as a job does.
 --
--- `job_types` maps each visited type to its `max_attempts`, and to its `limits` and `fair` if it has them. A visit is
--- `[job_type, queue, priority, live, slots, since, since_id, memory]`, where the last is null for a plain lane.
+-- `plain` and `ruled` are lists of `tickwell.visit`, or null, and ask for `slots` jobs in all. `job_types` maps each
+-- visited type to its `max_attempts`, and to its `limits` and `fair` if it has them.
 --
--- The last row has only `report`: the clock, the refused outcomes, and for each visit how many jobs it took, the
--- position to go on from, when there may be more, its memory, and the obstacle that `pick_by_rules` met.
+-- The last row has no job. Its `due_at` is the clock, and its `run` counts the successes that were written. Its
+-- `payload_json` has the notes of the ruled visits and, if slots are left, when the visited lanes have their next jobs.
 create or replace function tickwell.take_jobs(
-    worker text, lease interval, job_types jsonb, visits jsonb, done_ids bigint[], done_runs int[], results jsonb
+    worker text, lease interval, job_types jsonb, plain jsonb, ruled jsonb, slots int, done_ids bigint[], results jsonb
 )
 returns table (
     job_id bigint, run int, attempt int, budget int, crash_count int, type_name text, queue_name text, payload_json text,
     key text, schedule_name text, tick timestamptz, owner_name text, gated boolean, trace text, rank text, is_live boolean,
-    options_json text, report text
+    options_json text, due_at float8
 )
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
-set extra_float_digits = 1
+-- An outcome whose row is locked fails the claim at once, and the worker writes it apart.
+set lock_timeout = '50ms'
 as $$
 declare
     now timestamptz := clock_timestamp();
-    refused bigint[];
-    visit jsonb;
-    lane tickwell.lane;
-    slots int;
-    since timestamptz;
-    since_id bigint;
-    paused text[];
-    due record;
-    memory jsonb;
-    obstacle text;
-    ids bigint[];
-    taken bigint[] := '{}';
-    again timestamptz;
-    notes json[] := '{}';
+    picked bigint[];
+    notes json[];
+    taken int;
 begin
-    if done_ids <> '{}' then
-        refused := tickwell.mark_done_at_once(worker, done_ids, done_runs, results);
-    end if;
-    if visits <> '[]' then
-        paused := array(select queue from tickwell.paused_queues);
-    elsif done_ids = '{}' then
-        perform tickwell.require_primary();
+    if done_ids is not null then
+        run := tickwell.mark_done(worker, done_ids, 1, results);
     end if;
 
-    for place in 0 .. jsonb_array_length(visits) - 1 loop
-        visit := visits -> place;
-        lane := row(visit ->> 0, visit ->> 1, visit ->> 2, (visit -> 3)::int);
-        slots := visit -> 4;
-        since := to_timestamp((visit -> 5)::float8);
-        since_id := visit -> 6;
-        ids := '{}';
-        again := null;
-        memory := null;
-        obstacle := null;
-        if lane.queue = any (paused) then
-            slots := null;
-        elsif visit -> 7 = 'null' then
-            due := tickwell.due_in_lane(lane, since, since_id, now, slots);
-            ids := due.ids;
-            if ids <> '{}' then
-                since := due.last_at;
-                since_id := ids[cardinality(ids)];
-            end if;
-        else
-            select * into since, since_id, memory, ids, again, obstacle
-            from tickwell.pick_by_rules(lane, job_types -> lane.job_type, slots, now, taken, since, since_id, visit -> 7);
+    if slots > 0 then
+        if ruled is not null then
+            select * into picked, notes from tickwell.visit_by_rules(job_types, ruled, now);
         end if;
-
-        taken := taken || ids;
-        if cardinality(ids) = slots then
-            again := now;
-        elsif slots is not null then
-            again := least(again, (
-                select run_at from tickwell.jobs_in_line
-                where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and run_at > now
-                order by run_at limit 1
-            ));
-        end if;
-        notes := notes || json_build_array(cardinality(ids), date_part('epoch', since), since_id, date_part('epoch', again), memory, obstacle);
-    end loop;
-
-    if taken <> '{}' then
         return query
         update tickwell.job_queue
         set status = 'running', attempts = attempts + 1, runs = runs + 1, locked_by = worker, locked_until = now + lease,
-            started_at = now, claimed_start_by = start_by, start_by = null, held_for = null, fair_owner = null, wait_reason = null,
+            started_at = now, start_by = null, held_for = null, fair_owner = null, wait_reason = null,
+            -- A kept tick that comes back unstarted is judged again: a newer one may have been missed meanwhile.
+            claimed_start_by = case when start_by = 'infinity' then now else start_by end,
             max_attempts = coalesce(max_attempts, (job_types -> job_type -> 'max_attempts')::int)
-        where id = any (taken)
+        where id = any (picked || array(
+            select due.id from jsonb_populate_recordset(null::tickwell.visit, plain) as v, lateral (
+                -- Starting at a position spares a walk over the dead entries before it.
+                select j.id from tickwell.jobs_in_line as j
+                where (j.job_type, j.queue, j.priority, j.live) = (v.job_type, v.queue, v.priority, v.live)
+                    and (j.run_at, j.id) >= (to_timestamp(v.since), v.since_id) and j.run_at <= now
+                    and tickwell.may_start(j.start_by, j.schedule, j.scheduled_for, now)
+                order by j.run_at, j.id limit v.slots for no key update skip locked
+            ) as due
+            where v.queue <> all (array(select p.queue::text from tickwell.paused_queues as p))
+        ))
         returning id, runs, attempts, max_attempts, crashes, job_type::text, queue::text, payload::text,
             idempotency_key::text, schedule::text, scheduled_for, org::text, gate is not null, traceparent, priority::text,
-            schedule is not null and tick_kind is null, options::text, null::text;
+            schedule is not null and tick_kind is null, options::text, date_part('epoch', run_at);
+        get diagnostics taken = row_count;
+        if taken < slots or notes is not null then
+            payload_json := json_build_array(notes, case when taken < slots then tickwell.next_due(coalesce(plain || ruled, plain, ruled), now) end);
+        end if;
+    elsif done_ids is null then
+        perform tickwell.require_primary();
     end if;
-    report := json_build_array(date_part('epoch', clock_timestamp()), refused, notes);
+    due_at := date_part('epoch', clock_timestamp());
     return next;
 end $$;

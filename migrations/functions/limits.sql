@@ -43,6 +43,22 @@ create or replace function tickwell.room_for(key text, per jsonb, in_use jsonb) 
 language sql immutable
 return (per ->> split_part(key, '=', 1))::int - coalesce((in_use ->> key)::int, 0);
 
+-- Locks the first due jobs from a position on, and says when the first and the last were due. Starting at a position
+-- spares a walk over the dead entries before it.
+create or replace function tickwell.due_in_lane(
+    lane tickwell.lane, since timestamptz, since_id bigint, now timestamptz, slots int,
+    out ids bigint[], out first_at timestamptz, out last_at timestamptz
+)
+language plpgsql as $$
+begin
+    select coalesce(array_agg(id), '{}'), min(run_at), max(run_at) into ids, first_at, last_at from (
+        select id, run_at from tickwell.jobs_in_line
+        where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
+            and (run_at, id) >= (since, since_id) and run_at <= now and tickwell.may_start(start_by, schedule, scheduled_for, now)
+        order by run_at, id limit slots for no key update skip locked
+    ) as due;
+end $$;
+
 -- Up to `slots` held jobs whose keys have room. The keys take turns, from the one after `last_key`.
 create or replace function tickwell.held_candidates(
     lane tickwell.lane, per jsonb, in_use jsonb, slots int, now timestamptz, inout last_key text, out ids bigint[]

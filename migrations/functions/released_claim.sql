@@ -21,12 +21,14 @@ declare
     names text[] := array(select jsonb_object_keys(job_types));
     lane record;
     since float8;
-    note json;
-    report text;
+    visit jsonb;
+    report json;
     oldest float8;
     contended_rank int := 2;
 begin
     perform tickwell.require_primary();
+    -- These workers expect to wait for the table, which `take_jobs` would not.
+    lock table tickwell.job_queue in row exclusive mode;
     if next_due <= now then
         next_due := (tickwell.judge_due_ticks()).judge_at;
     end if;
@@ -45,23 +47,25 @@ begin
         end if;
         -- A lane is never left, for a lower one or for sleep, with a due job hidden before the bookmark.
         foreach since in array case when lane.head >= bookmark then array[lane.head, 0] else array[lane.head] end loop
-            for job_id, run, attempt, budget, crash_count, type_name, queue_name, payload_json, key, schedule_name, tick, owner, gated, trace, report in
-                select t.job_id, t.run, t.attempt, t.budget, t.crash_count, t.type_name, t.queue_name, t.payload_json, t.key,
-                       t.schedule_name, t.tick, t.owner_name, t.gated, t.trace, t.report
-                from tickwell.take_jobs(worker, lease, job_types, jsonb_build_array(jsonb_build_array(
-                    lane.job_type, lane.queue, lane.priority, lane.live, slots, since::text::numeric, 0, case when lane.ruled then '[]'::jsonb end
-                )), '{}', '{}', null) as t
+            visit := jsonb_build_array(jsonb_build_object(
+                'job_type', lane.job_type, 'queue', lane.queue, 'priority', lane.priority, 'live', lane.live,
+                'slots', slots, 'since', since::text, 'since_id', 0
+            ));
+            for job_id, run, attempt, budget, crash_count, type_name, queue_name, payload_json, key, schedule_name, tick, owner, gated, trace in
+                select * from tickwell.take_jobs(
+                    worker, lease, job_types, case when not lane.ruled then visit end, case when lane.ruled then visit end, slots, null, null
+                )
             loop
                 if job_id is not null then
+                    slots := slots - 1;
                     return next;
                 end if;
             end loop;
-            note := report::json -> 2 -> 0;
-            slots := slots - (note ->> 0)::int;
             exit when slots = 0;
-            next_due := least(next_due, (note ->> 3)::float8);
+            report := payload_json;
+            next_due := least(next_due, (report #>> '{0,0,6}')::float8, (report #>> '{1,0,4}')::float8);
         end loop;
-        if note ->> 5 = 'contended' then
+        if report #>> '{0,0,8}' = 'contended' then
             contended_rank := lane.rank;
             next_due := least(next_due, now + 0.005);
         end if;

@@ -120,7 +120,7 @@ def test_a_claim_that_arrives_after_it_was_given_up_spends_no_attempt(cluster, l
         with Db(ledger.db.dsn) as db:
             db.execute("update tickwell.job_queue set run_at = now() + '1 hour'")
 
-    delayed = proxy.before('[["note", "default", "normal", 0,10', freeze_and_put_off)
+    delayed = proxy.before('"slots":10', freeze_and_put_off)
     worker = cluster.worker(env={"TICKWELL_DATABASE_TIMEOUT": 1, "TICKWELL_POLL_INTERVAL": 1})
     wait_until(delayed.has_sprung)
     (ghost,) = [link for link in proxy.links("claims") if not link.flowing.is_set()]

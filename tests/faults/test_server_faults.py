@@ -187,6 +187,6 @@ def test_calls_given_up_behind_a_table_lock_neither_pile_up_nor_claim_later(clus
         hint = "select tickwell.hint_lane(tickwell.lane_hint('note', 'default', 'normal', 0, now()))"
         first = wait_until(lambda: ledger.db.execute(hint) and ledger.db.value(claimers))
         worker.wait_for_event("loop.failed", loop="claims")
-        wait_until(lambda: first not in ledger.db.column(claimers), 10)
+        assert ledger.db.column(claimers) in ([], [first])
 
     ledger.expect_one_run(ids)

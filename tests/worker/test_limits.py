@@ -1,5 +1,6 @@
 """Limits across real workers."""
 
+import asyncio
 import json
 from collections import Counter
 
@@ -8,7 +9,10 @@ import redis
 
 from tests.harness import wait_until
 from tickwell import Client, Limit, NewJob
+from tickwell.settings import load_settings
+from tickwell.storage.session import AsyncSession
 from tickwell.worker.lanes import Lanes, Room
+from tickwell.worker.statements import take_jobs
 
 
 def start_workers(cluster, count, *arguments):
@@ -138,12 +142,16 @@ def test_a_claim_that_meets_another_on_a_limit_takes_nothing_of_a_lower_priority
 
     def claim(at):
         visits = lanes.plan(Room(2, 2, 0, 0), at)
-        *jobs, last = db.rows(
-            "select * from tickwell.take_jobs('w', '1h', %s, %s, '{}', '{}', null)", lanes.arguments(visits)
-        )
-        notes = json.loads(last[-1])[2]
-        lanes.record(visits, notes, at)
-        return [job[5] for job in jobs]
+        claimed = asyncio.run(take(lanes.arguments(visits)))
+        lanes.record(visits, claimed.notes, at)
+        return [attempt.job_type for attempt in claimed.attempts]
+
+    async def take(arguments):
+        session = AsyncSession(load_settings(database_url=dsn), "claims")
+        try:
+            return await take_jobs(session, "w", 3600, *arguments, [])
+        finally:
+            await session.close()
 
     with psycopg.connect(dsn) as other:
         other.execute("select pg_advisory_xact_lock(hashtext('tickwell.limit'), hashtext('limited'))")

@@ -1,15 +1,28 @@
 """The one connection of a node's loop. Any error drops it, and the next call opens another."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import psycopg
 import structlog
+from psycopg.adapt import Transformer
+from psycopg.generators import execute
+from psycopg.pq import Format
 
 from tickwell.errors import SchemaError
 from tickwell.settings import Settings
-from tickwell.storage.connection import AsyncConnection, Connection, Row, connect, unwrap, was_demoted, wrap
+from tickwell.storage.connection import (
+    AsyncConnection,
+    Connection,
+    Row,
+    connect,
+    raise_failure,
+    statements,
+    unwrap,
+    was_demoted,
+    wrap,
+)
 from tickwell.storage.server import describe_server
 from tickwell.storage.threads import in_thread
 
@@ -92,11 +105,15 @@ class Session:
 
 
 class AsyncSession:
+    """It speaks to libpq itself: a cursor would cost a claim as much as its ten jobs do."""
+
     def __init__(self, settings: Settings, purpose: str) -> None:
         self._settings = settings
         self._purpose = purpose
-        self._cursor: psycopg.AsyncCursor[Row] | None = None
         self._connection: AsyncConnection | None = None
+        self._may_prepare = False
+        # By query: its name if it is prepared, its text for the server, and the loaders of its columns.
+        self._known: dict[str, tuple[bytes | None, bytes, Transformer]] = {}
         self.pooled = False
 
     async def open(self) -> AsyncConnection:
@@ -104,22 +121,46 @@ class AsyncSession:
             patience = self._settings.database_timeout
             blocking, self.pooled = await in_thread(_open, self._settings.dsn, self._purpose, patience)
             self._connection = wrap(AsyncConnection, unwrap(blocking), patience)
-            self._connection.prepare_threshold = blocking.prepare_threshold
-            self._cursor = self._connection.cursor()
+            self._may_prepare, self._known = blocking.prepare_threshold is not None, {}
         return self._connection
 
-    async def rows(self, query: str, parameters: Sequence[Any] | None = None) -> list[Row]:
+    async def rows(self, query: str, parameters: Sequence[str | float | None] | None = None) -> list[Row]:
+        """With no parameters, the query may be several statements, and gives no rows."""
         try:
-            connection = await self.open()
-            assert self._cursor is not None
-            await self._cursor.execute(TAG + query.encode(), parameters, binary=parameters is not None)
+            connection = self._connection or await self.open()
+            rows = await connection.wait(self._run(connection, query, parameters))
             _refuse_demoted(connection)
-            return [] if self._cursor.rownumber is None else await self._cursor.fetchall()
+            return rows
         except psycopg.errors.LockNotAvailable:
             raise
         except BaseException:
             await self.close()
             raise
+
+    def _run(
+        self, connection: AsyncConnection, query: str, parameters: Sequence[str | float | None] | None
+    ) -> Generator[Any, Any, list[Row]]:
+        pgconn = connection.pgconn
+        if parameters is None:
+            raise_failure((yield from statements(pgconn, TAG + query.encode())))
+            return []
+        if query not in self._known:
+            text = TAG + (query % tuple(f"${place}" for place in range(1, len(parameters) + 1))).encode()
+            name = f"tickwell_{len(self._known)}".encode() if self._may_prepare else None
+            if name is not None:
+                pgconn.send_prepare(name, text)
+                raise_failure((yield from execute(pgconn)))
+            self._known[query] = (name, text, Transformer(connection))
+        name, text, loader = self._known[query]
+        values = [None if value is None else str(value).encode() for value in parameters]
+        if name is None:
+            pgconn.send_query_params(text, values, result_format=Format.BINARY)
+        else:
+            pgconn.send_query_prepared(name, values, result_format=Format.BINARY)
+        results = yield from execute(pgconn)
+        raise_failure(results)
+        loader.set_pgresult(results[0], set_loaders=loader.pgresult is None)
+        return loader.load_rows(0, results[0].ntuples, tuple)
 
     async def close(self) -> None:
         connection, self._connection = self._connection, None

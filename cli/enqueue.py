@@ -24,6 +24,11 @@ def enqueue(
     queue: str | None = None,
     org: str | None = None,
     max_attempts: int | None = None,
+    timeout: str | None = None,
+    expires: str | None = None,
+    debounce: str | None = None,
+    max_wait: str | None = None,
+    meta: str = "{}",
     app: str | None = None,
     wait: bool = False,
     json: Json = False,
@@ -52,6 +57,16 @@ def enqueue(
         The owner, for search and limits.
     max_attempts
         Overrides the job type's own number.
+    timeout
+        Overrides the job type's own, such as 30s.
+    expires
+        Skip it unless it has started by then: a duration such as 1h, or a time.
+    debounce
+        Run once calls with this key have stopped for this long, with the last one's payload.
+    max_wait
+        Put a debounced job off no further than this after the first call.
+    meta
+        A JSON object that the handler and its hooks read as job.meta.
     app
         Check the payload against this app's model, and use the job type's queue and priority.
     wait
@@ -70,6 +85,11 @@ def enqueue(
                 queue=queue,
                 org=org,
                 max_attempts=max_attempts,
+                timeout=timeout,
+                expires=parse_instant("--expires", expires) if expires and "-" in expires[1:] else expires,
+                debounce=debounce,
+                max_wait=max_wait,
+                meta=parse_json("--meta", meta),
             )
         except EnqueueError as error:
             raise EnqueueError(f"{error.code}: {error}", code=error.code) from None

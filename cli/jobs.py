@@ -12,7 +12,7 @@ from tickwell.cli.output import Json, print_json, print_table, say, status_text
 from tickwell.clients.jobs import RETRIED_BY_DEFAULT, UNFINISHED, Jobs, RetryMode, Search
 from tickwell.clients.models import JobDetail, JobRecord, Status
 from tickwell.errors import InputError
-from tickwell.values.durations import relative
+from tickwell.values.durations import format_duration, relative
 
 jobs = App(name="jobs", help="Find, inspect, retry and cancel jobs.")
 
@@ -202,7 +202,12 @@ def _facts(job: JobDetail) -> dict[str, object]:
         "Tick": job.scheduled_for,
         "Created": job.created_at,
         "Run at": job.run_at,
+        "Expires": job.expires_at,
         "Finished": job.finished_at,
+        "Timeout": job.timeout and format_duration(job.timeout),
+        "Debounce": job.debounce and format_duration(job.debounce),
+        "Max wait": job.max_wait and format_duration(job.max_wait),
+        "Meta": dumps(job.meta, indent=2, ensure_ascii=False) if job.meta else None,
         "Payload": dumps(job.payload, indent=2, ensure_ascii=False),
         "Result": None if job.result is None else dumps(job.result, indent=2, ensure_ascii=False),
     }

@@ -13,13 +13,13 @@ from typing import Any
 
 from tickwell.app import App
 from tickwell.handlers.attempt import Attempt
-from tickwell.handlers.hooks import Hook, every_app
+from tickwell.handlers.hooks import Hook
 from tickwell.handlers.job_type import JobType
 from tickwell.handlers.task import Task
 from tickwell.node.app_loader import load_app
 from tickwell.node.logs import configure_logging
 from tickwell.worker.invocation import invoke
-from tickwell.worker.lifespans import opened_beside
+from tickwell.worker.lifespans import lifespans_of, opened_beside
 from tickwell.worker.outcomes import SUCCESS, Outcome, clean
 from tickwell.worker.process_tree import home, settle_here
 from tickwell.worker.services import WorkerServices
@@ -75,7 +75,7 @@ def _serve(
         try:
             os.chdir(home())  # The last job may have left it anywhere.
             job_type = find_job_type(attempt.job_type, source, module)
-            if hooks := [hook for hook in every_app.lifespans + job_type.app.hooks.lifespans if hook not in open_hooks]:
+            if hooks := [hook for hook in lifespans_of(job_type.app) if hook not in open_hooks]:
                 lifespans.enter_context(opened_beside(hooks, loop))
                 open_hooks += hooks
         except Exception as error:

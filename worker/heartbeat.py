@@ -19,6 +19,7 @@ from tickwell.storage.connection import as_jsonb
 from tickwell.storage.session import Session
 from tickwell.worker import statements
 from tickwell.worker.outcomes import LEASE_LOST
+from tickwell.worker.watchdog import Watchdog
 
 
 class Heartbeat:
@@ -29,6 +30,7 @@ class Heartbeat:
         app: App | None,
         held: set[Attempt],
         describe: Callable[[], dict[str, Any]],
+        watchdog: Watchdog,
         on_turn: Callable[[], None],
         on_stop: Callable[[Attempt, str], None],
         on_reclaimed: Callable[[], None],
@@ -37,6 +39,7 @@ class Heartbeat:
         self._node = node
         self._held = held
         self._describe = describe
+        self._watchdog = watchdog
         self._on_turn = on_turn
         self._on_stop = on_stop
         self._on_reclaimed = on_reclaimed
@@ -61,6 +64,8 @@ class Heartbeat:
             if self._release:
                 self._declare_schedules()
             self._next_round = time.monotonic() + self._lease / 5 - 0.05
+        self._watchdog.check_handlers()
+        self._watchdog.check_scheduler(self._session)
         # A cancellation must be noticed within two seconds, even with no notifications.
         return min(1, self._lease / 5)
 

@@ -7,14 +7,14 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
 
-from tickwell.app import App
 from tickwell.errors import TickwellError
 from tickwell.handlers.hooks import Hook, every_app
+from tickwell.handlers.job_type import Owner
 from tickwell.node.logs import log
 from tickwell.worker.outcomes import clean
 
 
-def lifespans_of(app: App | None) -> list[Hook]:
+def lifespans_of(app: Owner | None) -> list[Hook]:
     return every_app.lifespans + (app.hooks.lifespans if app else [])
 
 

@@ -13,6 +13,7 @@ from tickwell.node.health import first_problem
 from tickwell.node.logs import log
 from tickwell.settings import Settings
 from tickwell.storage.threads import in_thread
+from tickwell.worker.admission import pooler_problem
 from tickwell.worker.dispatcher import Dispatcher
 from tickwell.worker.heartbeat import Heartbeat
 from tickwell.worker.lanes import Room
@@ -22,6 +23,7 @@ from tickwell.worker.outcomes import SHUTDOWN, Outcome
 from tickwell.worker.reporter import Reporter
 from tickwell.worker.runner import Runner
 from tickwell.worker.wake_ups import WakeUps
+from tickwell.worker.watchdog import Watchdog, warn_of_doomed_schedules
 
 _TIME_TO_REPORT = 2
 # A busy worker surveys this often: seldom if it hears of every new job, and otherwise so that priorities hold.
@@ -67,6 +69,7 @@ class Worker:
             app,
             self._held,
             self._describe,
+            Watchdog(app, self.runner, options),
             on_turn=lambda: self.reporter.take_over_riders(older_than=0.2),
             on_stop=lambda attempt, code: self.runner.from_thread(self.runner.stop, attempt, code),
             on_reclaimed=lambda: self.runner.from_thread(self._dispatcher.surveyor.ask),
@@ -94,6 +97,8 @@ class Worker:
 
     async def run(self) -> bool:
         """Work until stopped. Returns whether all went well, and every outcome was written."""
+        if self._app is not None:
+            warn_of_doomed_schedules(self._app)
         async with opened(lifespans_of(self._app)):
             self.started.set()
             return await self._work()
@@ -204,7 +209,7 @@ class Worker:
             "concurrency": self._options.concurrency,
             "running": len(self.runner.running),
             "wake_ups": self._wake_ups.channel,
-            "problem": self._problem(),
+            "problem": self._problem() or pooler_problem(),
         }
 
 

@@ -24,7 +24,7 @@ class AsyncClient:
     @classmethod
     def sharing(cls, client: Client) -> Self:
         """An AsyncClient on the connections of `client`."""
-        twin = cls()
+        twin = cls.__new__(cls)
         twin._client = client
         return twin
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, Unpack
+from weakref import WeakSet
 
 from tickwell.clients.connections import CallersConnection, run_on
 from tickwell.clients.enqueue import Statement, enqueue_statement
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
 
 _library_log = logging.getLogger("tickwell")
 
+# For `tickwell.testing`, which must point those that follow DATABASE_URL at the test's database.
+default_clients: "WeakSet[Client]" = WeakSet()
+
 
 class Client:
     """Safe to share among threads and across a fork. Connects on first use, to DATABASE_URL by default.
@@ -36,6 +40,8 @@ class Client:
         self._app = app
         self._job_types = {} if app is None else app.job_types
         self._actor = actor
+        if dsn is None:
+            default_clients.add(self)
 
     def enqueue(
         self,
@@ -82,13 +88,19 @@ class Client:
     def close(self) -> None:
         """Close the connections. Using the client again reopens them."""
         if "_database" in vars(self):
-            self._database.close()
+            vars(self)["_database"].close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _forget_database(self) -> None:
+        if "_database" in vars(self):
+            vars(self)["_database"].close()
+        for name in ("_settings", "_database", "_wake_ups", "jobs", "queues", "schedules"):
+            vars(self).pop(name, None)
 
     def _implied_connection(self) -> CallersConnection:
         """What an enqueue with no `connection=` joins. A framework's client overrides it. None commits at once."""

@@ -32,7 +32,7 @@ def run_on(connection: CallersConnection, statement: Statement) -> list[Row]:
         if _is(connection, "psycopg2.extensions", "connection"):
             with connection.cursor(cursor_factory=sys.modules["psycopg2.extensions"].cursor) as cursor:
                 cursor.execute(statement.query, statement.parameters)
-                return cursor.fetchall()
+                return list(cursor.fetchall())
         if _is(connection, "sqlalchemy.orm", "Session", "scoped_session"):
             return _run_on_sqlalchemy(connection.connection(), statement)
         if _is(connection, "sqlalchemy.engine", "Connection"):
@@ -69,13 +69,20 @@ def is_async(connection: CallersConnection) -> bool:
     )
 
 
+def driver_of(connection: CallersConnection) -> Any:
+    """The driver's own connection under a blocking one."""
+    if _is(connection, "sqlalchemy.orm", "Session", "scoped_session"):
+        connection = connection.connection()
+    return connection.connection.driver_connection if _is(connection, "sqlalchemy.engine", "Connection") else connection
+
+
 def _run_on_sqlalchemy(connection: Any, statement: Statement) -> list[Row]:
     """Through SQLAlchemy and not under it, so that it begins its transaction and knows of any failure."""
     if connection.dialect.name != "postgresql":
         raise EnqueueError(f"connection must lead to Tickwell's PostgreSQL database, not to {connection.dialect.name}.")
     values = {f"p{place}": value for place, value in enumerate(statement.parameters)}
     query = sys.modules["sqlalchemy"].text(statement.query % tuple(f"(:{name})" for name in values))
-    with _without_preparing(connection.connection.driver_connection):
+    with _without_preparing(driver_of(connection)):
         return [tuple(row) for row in connection.execute(query, values)]
 
 

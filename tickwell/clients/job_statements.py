@@ -6,6 +6,7 @@ _SUMMARY = """
     case
         when status not in ('pending', 'failed') then null
         when held_for is not null then 'Held back by its concurrency limit for ' || held_for || '.'
+        when gate = 'parked' and schedule is null then 'Waiting for the job that holds its key to end.'
         when gate = 'parked' then 'Waiting for an earlier tick to finish.'
         when exists (select from tickwell.paused_queues as p where p.queue = j.queue) then 'Its queue is paused.'
         when run_at <= now() and exists (
@@ -50,7 +51,12 @@ _IN_AN_INDEX = f"""(
 _BEFORE = "(%(before)s::bigint is null or id < %(before)s)"
 _PAGE = f"{_MATCHES} and {_BEFORE} order by id desc limit %(limit)s"
 
-GET = f"select {_SUMMARY}, payload, result from tickwell.job_queue as j where id = %s"
+GET = f"""
+    select {_SUMMARY}, payload, result, (options -> 'timeout')::float8 as timeout,
+           (options -> 'debounce')::float8 as debounce, (options -> 'max_wait')::float8 as max_wait,
+           case when schedule is null then start_by end as expires_at, coalesce(options -> 'meta', '{{}}') as meta
+    from tickwell.job_queue as j where id = %s
+"""
 LIST = f"select {_SUMMARY} from tickwell.job_queue as j where {_PAGE}"
 
 # Some filters have no index, since every job would pay for it. The planner then walks the primary key in the

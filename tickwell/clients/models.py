@@ -1,6 +1,6 @@
 """What the client reads back about jobs, queues and the cluster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
@@ -50,6 +50,13 @@ class JobDetail(JobRecord):
     payload: Any
     result: Any
     history: list[AttemptRecord]
+    # What its enqueue gave, in seconds.
+    timeout: float | None = None
+    debounce: float | None = None
+    max_wait: float | None = None
+    # Only until it has started or ended.
+    expires_at: datetime | None = None
+    meta: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

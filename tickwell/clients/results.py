@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from contextvars import Context, copy_context
 from typing import Any
 
 from tickwell.clients.job_statements import OUTCOME
@@ -14,15 +15,23 @@ from tickwell.values.durations import Duration
 
 NOT_YET = object()
 
+# Of those who are waiting just now, so that a worker can tell when all of its handlers are.
+waiting_contexts: dict[object, Context] = {}
+
 
 def pauses(job_id: int, timeout: Duration | None) -> Iterator[float]:
     """How long to sleep before each look. Raises TimeoutError after the last."""
     deadline = math.inf if timeout is None else time.monotonic() + check_duration("timeout", timeout)
     pause = 0.005
     yield 0
-    while (left := deadline - time.monotonic()) > 0:
-        yield min(pause, left)
-        pause = min(pause * 1.5, 0.5)
+    waiter = object()
+    waiting_contexts[waiter] = copy_context()
+    try:
+        while (left := deadline - time.monotonic()) > 0:
+            yield min(pause, left)
+            pause = min(pause * 1.5, 0.5)
+    finally:
+        del waiting_contexts[waiter]
     raise TimeoutError(f"Job {job_id} did not end in time.")
 
 

@@ -91,7 +91,7 @@ def _merge(first: Any, second: Any) -> Any:
 
 def _dump(arguments: dict[str, Any], model: TypeAdapter[Any], by_alias: bool) -> Any:
     dump = partial(model.dump_python, mode="json", by_alias=by_alias, round_trip=True, warnings=False)
-    dumped = {}
+    dumped: dict[str, Any] = {}
     for name, value in arguments.items():
         if where := secret_at(value, f"payload.{name}"):
             raise invalid(where)

@@ -6,13 +6,20 @@ from dataclasses import replace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Response
-from pydantic import Field, StrictBool, StrictInt
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, TypeAdapter
 
 from tickwell.clients.client import Client
 from tickwell.clients.jobs import RetryMode
 from tickwell.clients.models import JobDetail, JobRecord, Status
 from tickwell.clients.new_job import NewJob, Priority
 from tickwell.web.api.shapes import Duration, Id, Input, Instant, Label, Limit, Output, Record
+
+_Expiry = Annotated[Duration, Field(description="Seconds, text such as 5m, or a time such as 2027-01-31T09:00:00Z.")]
+_INSTANT: TypeAdapter[Any] = TypeAdapter(Instant)
+
+
+def _instant_or_duration(value: float | str) -> Any:
+    return _INSTANT.validate_python(value) if isinstance(value, str) and "-" in value[1:] else value
 
 
 class JobToEnqueue(Input):
@@ -26,6 +33,11 @@ class JobToEnqueue(Input):
     queue: Label | None = None
     org: Label | None = None
     max_attempts: StrictInt | None = None
+    timeout: Duration | None = None
+    expires: Annotated[_Expiry, AfterValidator(_instant_or_duration)] | None = None
+    debounce: Duration | None = None
+    max_wait: Duration | None = None
+    meta: dict[str, Any] | None = None
 
 
 class Batch(Input):

@@ -1,0 +1,7 @@
+apiVersion: v2
+name: tickwell
+description: Cron for a cluster, and the job queue under it, on PostgreSQL
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+kubeVersion: ">=1.27.0-0"

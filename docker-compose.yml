@@ -22,7 +22,12 @@ x-node: &node
     migrate: {condition: service_completed_successfully}
     redis: {condition: service_healthy}
   healthcheck:
-    test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz', timeout=4)"]
+    # With no proxy: Docker can put http_proxy into every container.
+    test:
+      - CMD
+      - python
+      - -c
+      - import urllib.request as r; r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8000/readyz', timeout=4)
     interval: 15s
     timeout: 10s
     start_period: 60s

@@ -121,7 +121,57 @@ tests:
       - alertname: TickwellMetricsMissing
         eval_time: 5m
         exp_alerts:
-          - exp_labels: {severity: critical}
+          - exp_labels: {severity: critical, job: tickwell}
             exp_annotations:
               summary: No web replica reports metrics, so no other alert can fire.
               runbook: docs/runbook.md#tickwellmetricsmissing
+
+  - name: a cluster that was never scraped fires
+    alert_rule_test:
+      - alertname: TickwellMetricsMissing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: &missing
+              summary: No web replica reports metrics, so no other alert can fire.
+              runbook: docs/runbook.md#tickwellmetricsmissing
+
+  - name: a healthy cluster hides nothing of another
+    interval: 1m
+    input_series:
+      - series: tickwell_leader{job="tickwell", namespace="staging"}
+        values: 1x10
+      - series: tickwell_queue_paused{job="tickwell", namespace="staging", queue="mail"}
+        values: 1x10
+      - series: tickwell_leader{job="tickwell", namespace="shop"}
+        values: 0x10
+      - series: tickwell_oldest_due_seconds{job="tickwell", namespace="shop", queue="mail", type="a"}
+        values: 600x10
+      - series: tickwell_leader{job="jobs", cluster="gone"}
+        values: 1 stale
+      - series: up{job="tickwell", cluster="never-answered"}
+        values: 0x10
+      - series: up{job="tickwell-postgres"}
+        values: 1x10
+    alert_rule_test:
+      - alertname: TickwellNoLeader
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tickwell, namespace: shop}
+            exp_annotations:
+              summary: No scheduler leads. Ticks stop once the look-ahead runs out.
+              runbook: docs/runbook.md#tickwellnoleader
+      - alertname: TickwellLatencySpike
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tickwell, namespace: shop, queue: mail}
+            exp_annotations:
+              summary: Jobs have been due in the queue mail for over 5 minutes.
+              runbook: docs/runbook.md#tickwelllatencyspike
+      - alertname: TickwellMetricsMissing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: jobs, cluster: gone}
+            exp_annotations: *missing
+          - exp_labels: {severity: critical, job: tickwell, cluster: never-answered}
+            exp_annotations: *missing

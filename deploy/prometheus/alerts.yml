@@ -1,12 +1,16 @@
-# Every web replica reports the whole cluster, so each rule takes the maximum over the replicas of a scrape job.
+# Every web replica reports the whole cluster, so each rule takes the maximum over the replicas.
+# Tickwell clusters are told apart by the labels cluster, namespace and job, of which any may be absent.
 groups:
   - name: tickwell
     rules:
       - record: tickwell:outcomes:increase15m
-        expr: sum by (job, type, outcome) (max by (job, queue, type, outcome) (increase(tickwell_outcomes_total[15m])))
+        expr: |
+          sum by (cluster, namespace, job, type, outcome) (
+            max by (cluster, namespace, job, queue, type, outcome) (increase(tickwell_outcomes_total[15m]))
+          )
 
       - alert: TickwellNoLeader
-        expr: max by (job) (tickwell_leader) == 0
+        expr: max by (cluster, namespace, job) (tickwell_leader) == 0
         for: 30s
         labels:
           severity: critical
@@ -15,7 +19,7 @@ groups:
           runbook: docs/runbook.md#tickwellnoleader
 
       - alert: TickwellDeadJobsGrowing
-        expr: max by (job) (increase(tickwell_jobs_died_total[15m])) > 0
+        expr: max by (cluster, namespace, job) (increase(tickwell_jobs_died_total[15m])) > 0
         labels:
           severity: warning
         annotations:
@@ -26,7 +30,7 @@ groups:
         expr: |
           tickwell:outcomes:increase15m{outcome="failed"} >= 10
           and ignoring (outcome)
-          tickwell:outcomes:increase15m{outcome="failed"} > ignoring (outcome) 0.25 * sum by (job, type) (
+          tickwell:outcomes:increase15m{outcome="failed"} > ignoring (outcome) 0.25 * sum by (cluster, namespace, job, type) (
             tickwell:outcomes:increase15m{outcome=~"failed|done"}
           )
         for: 5m
@@ -37,7 +41,7 @@ groups:
           runbook: docs/runbook.md#tickwellhighretryrate
 
       - alert: TickwellStuckJobs
-        expr: max by (job) (tickwell_jobs_stuck) > 0
+        expr: max by (cluster, namespace, job) (tickwell_jobs_stuck) > 0
         for: 1m
         labels:
           severity: critical
@@ -46,7 +50,9 @@ groups:
           runbook: docs/runbook.md#tickwellstuckjobs
 
       - alert: TickwellLatencySpike
-        expr: max by (job, queue) (tickwell_oldest_due_seconds) > 300 unless on (job, queue) tickwell_queue_paused
+        expr: |
+          max by (cluster, namespace, job, queue) (tickwell_oldest_due_seconds) > 300
+          unless on (cluster, namespace, job, queue) tickwell_queue_paused
         for: 1m
         labels:
           severity: warning
@@ -55,7 +61,7 @@ groups:
           runbook: docs/runbook.md#tickwelllatencyspike
 
       - alert: TickwellMissedTicks
-        expr: max by (job) (increase(tickwell_ticks_skipped_total{reason="MISSED"}[15m])) > 0
+        expr: max by (cluster, namespace, job) (increase(tickwell_ticks_skipped_total{reason="MISSED"}[15m])) > 0
         labels:
           severity: critical
         annotations:
@@ -63,7 +69,13 @@ groups:
           runbook: docs/runbook.md#tickwellmissedticks
 
       - alert: TickwellMetricsMissing
-        expr: absent(tickwell_leader)
+        # A cluster is expected if it has a target or has reported in the last day. The last line is for none at all.
+        expr: |
+          group by (cluster, namespace, job) (
+            up{job=~"tickwell|.*tickwell.*-web"} or last_over_time(tickwell_leader[1d])
+          )
+          unless on (cluster, namespace, job) tickwell_leader
+          or on () absent_over_time(tickwell_leader[1d])
         for: 2m
         labels:
           severity: critical

@@ -1,5 +1,6 @@
 """No cluster runs here: the manifests are rendered and validated, and what they start is run as plain processes."""
 
+import shutil
 import subprocess
 from functools import cache
 from pathlib import Path
@@ -138,6 +139,22 @@ def test_keda_counts_due_and_running_jobs_that_a_worker_could_take(db):
     (worker,) = [each for each in of_kind("overlays/keda", "Deployment") if each["metadata"]["name"] == target]
     assert "replicas" not in worker["spec"]
     assert pod_of(worker)["containers"][0]["args"][-2:] == ["--concurrency", scaler["targetQueryValue"]]
+
+
+def test_keda_follows_a_generated_secret_and_a_prefix(tmp_path):
+    shutil.copytree(FOLDER, tmp_path / "tickwell")
+    overlay = {
+        "resources": ["tickwell/overlays/keda"],
+        "namePrefix": "shop-",
+        "secretGenerator": [{"name": "tickwell-app", "literals": ["uri=postgresql://db/shop"]}],
+    }
+    (tmp_path / "kustomization.yaml").write_text(yaml.safe_dump(overlay))
+    secret, authentication, scaled = (
+        of_kind(tmp_path, kind)[0] for kind in ("Secret", "TriggerAuthentication", "ScaledObject")
+    )
+    assert authentication["spec"]["secretTargetRef"][0]["name"] == secret["metadata"]["name"] != "tickwell-app"
+    assert scaled["spec"]["triggers"][0]["authenticationRef"]["name"] == authentication["metadata"]["name"]
+    assert scaled["spec"]["scaleTargetRef"]["name"] == "shop-tickwell-worker"
 
 
 def test_pods_and_keda_read_the_secret_that_cloudnative_pg_makes():

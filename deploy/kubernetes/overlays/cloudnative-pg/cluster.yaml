@@ -8,8 +8,8 @@ spec:
   bootstrap:
     initdb: {database: tickwell, owner: tickwell}
   postgresql:
-    # A commit waits for one standby, so that a failover loses no job.
-    synchronous: {method: any, number: 1, dataDurability: required}
+    # A commit waits for one standby. Without the quorum, a failover could promote the other, and lose jobs.
+    synchronous: {method: any, number: 1, dataDurability: required, failoverQuorum: true}
     parameters:
       max_connections: "300"
   storage:

@@ -3,6 +3,8 @@ kind: Kustomization
 resources:
   - ../../base
   - scaling.yaml
+configurations:
+  - references.yaml
 patches:
   # Or every apply would undo the scaling.
   - target: {kind: Deployment, name: tickwell-worker}

@@ -23,7 +23,8 @@ spec:
       metadata:
         # The worker's --concurrency.
         targetQueryValue: "10"
-        # Running jobs count, or workers would be removed in the middle of them. The limit bounds the cost.
+        # Running jobs count, so that there are slots for them. Which pod goes is still Kubernetes' choice.
+        # The limit bounds the cost.
         query: |
           select count(*) from (
               select from tickwell.job_queue where status = 'running'

@@ -1,6 +1,7 @@
 """Runs the SQL of docs/production.md, and then the product with each role."""
 
 import re
+import subprocess
 from pathlib import Path
 
 import httpx
@@ -32,24 +33,32 @@ HANDLERS = """
 
 
 @pytest.fixture(scope="module")
-def roles(tmp_path_factory):
-    """An address for each role, on a server of their own."""
-    create_schema, grants = re.findall(r"```sql\n(.*?)```", MANUAL.read_text(), re.DOTALL)
+def server(tmp_path_factory):
     server = Postgres(tmp_path_factory.mktemp("postgres"))
     server.start()
-    try:
-        addresses = {}
-        with Db(server.dsn) as admin:
-            for role in ("owner", "node", "enqueuer", "editor"):
-                admin.execute(f"create role tickwell_{role} login password '{server.password}'")
-                addresses[role] = make_conninfo(server.dsn, user=f"tickwell_{role}")
-            admin.execute(create_schema)
-        migrate(addresses["owner"])
-        with Db(addresses["owner"]) as owner:
-            owner.execute(grants)
-        yield addresses
-    finally:
-        server.discard()
+    yield server
+    server.discard()
+
+
+@pytest.fixture(scope="module")
+def roles(server):
+    """An address for each role, on a server of their own."""
+    create_schema, grants = re.findall(r"```sql\n(.*?)```", MANUAL.read_text(), re.DOTALL)
+    addresses = {}
+    with Db(server.dsn) as admin:
+        for role in ("owner", "node", "enqueuer", "editor"):
+            admin.execute(f"create role tickwell_{role} login password '{server.password}'")
+            addresses[role] = make_conninfo(server.dsn, user=f"tickwell_{role}")
+        admin.execute(create_schema)
+    migrate(addresses["owner"])
+    with Db(addresses["owner"]) as owner:
+        owner.execute(grants)
+    return addresses
+
+
+@pytest.mark.parametrize("role", ["owner"])
+def test_a_role_can_take_a_backup(server, roles, role):
+    subprocess.run([server.binaries / "pg_dump", "--format=custom", "--file=tickwell.dump", roles[role]], check=True)
 
 
 def test_nodes_work_with_the_node_role(roles, tmp_path, request):

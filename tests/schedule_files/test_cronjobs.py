@@ -245,6 +245,9 @@ def test_all_that_cannot_mean_the_same_is_refused_by_name_and_nothing_is_importe
         ("kind: CronJob\nmetadata: []\n", "CronJob number 1: metadata must hold fields"),
         ("&a\nkind: List\nitems: [*a]\n", "nests too deeply"),
         ('{"kind": "CronJob",\n"spec": }', "line 2: this is not JSON"),
+        ("kind: Cronjob\nspec: {jobTemplate: {}}\n", "kind: Input should be 'CronJob'"),
+        ("```yaml\nkind: CronJob\n```\n", "line 1: this is a Markdown fence"),
+        ("apiVersion:\u00a0batch/v1\nkind: CronJob\n", "line before holds a no-break space"),
         ("schedules:\n  - name: a\n", "schedules apply"),
     ],
 )

@@ -34,11 +34,12 @@ def command_payload(container: Container, entrypoint: list[str] | None, notes: l
         if entrypoint is None or not container.args:
             way_out = "Add its command, or give --entrypoint." if container.args else "Add its command."
             raise InputError(f"it has no command, and only its image knows what it would run. {way_out}")
-        words = [*([word] for word in entrypoint), *words]
+        words[:0] = [[word] for word in entrypoint]
 
     literal, computed = variables.split()
     if computed:
-        words = [["/usr/bin/env"], *([f"{name}=", *text] for name, text in computed.items()), *words]
+        assignments: list[_Text] = [[f"{name}=", *text] for name, text in computed.items()]
+        words = [["/usr/bin/env"], *assignments, *words]
     # Without `exec`, the shell's own `echo` or `time` would stand in for the program.
     line = " ".join(["exec", *map(_quoted, words)])
     if container.working_dir:

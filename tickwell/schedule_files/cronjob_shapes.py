@@ -7,7 +7,7 @@ from pydantic.alias_generators import to_camel
 
 from tickwell.values.durations import LONGEST
 
-Seconds = Annotated[int, Field(strict=True, gt=0, le=int(LONGEST))]
+Seconds = Annotated[int, Field(gt=0, le=int(LONGEST))]
 
 
 class Shape(BaseModel):
@@ -57,7 +57,7 @@ class PodTemplate(Shape):
 
 class Job(Shape):
     template: PodTemplate
-    backoff_limit: Annotated[int, Field(strict=True, ge=0)] = 6
+    backoff_limit: Annotated[int, Field(ge=0)] = 6
     active_deadline_seconds: Seconds | None = None
 
 
@@ -79,5 +79,6 @@ class Metadata(Shape):
 
 
 class CronJob(Shape):
+    kind: Literal["CronJob"]
     metadata: Metadata
     spec: Spec

@@ -25,7 +25,7 @@ _OVERLAP = {"Allow": "allow", "Forbid": "queue", "Replace": "replace"}
 _GRACE_UNDER_FORBID = 30.0
 
 # What the API server fills in. It says nothing that the owner chose.
-_SERVER_DEFAULTS = {
+_SERVER_DEFAULTS: dict[str, list[Any]] = {
     "successfulJobsHistoryLimit": [3],
     "failedJobsHistoryLimit": [1],
     "parallelism": [1],
@@ -92,7 +92,11 @@ def read_cronjobs(path: Path, text: str, *, timezone: str, entrypoint: str | Non
 
 
 def _is_cronjob(manifest: dict[str, Any]) -> bool:
-    return manifest["kind"] == "CronJob" and str(manifest.get("apiVersion", "batch/v1")).startswith("batch/")
+    # A misspelt kind is refused later. Skipping it would lose a schedule.
+    has_its_shape = isinstance(spec := manifest.get("spec"), dict) and "jobTemplate" in spec
+    return (manifest["kind"] == "CronJob" or has_its_shape) and str(manifest.get("apiVersion", "batch/v1")).startswith(
+        "batch/"
+    )
 
 
 def _checked(manifest: dict[str, Any]) -> CronJob:
@@ -138,7 +142,7 @@ def _left_out(parts: dict[str, Shape]) -> list[str]:
         fields = [
             field
             for field, value in (shape.model_extra or {}).items()
-            if value not in ({}, [], "", *_SERVER_DEFAULTS.get(field, ()))
+            if value not in ({}, [], "") and value not in _SERVER_DEFAULTS.get(field, [])
         ]
         for field in fields:
             if field in _REFUSED:

@@ -37,6 +37,8 @@ def read_crontab(path: Path, text: str, *, system: bool, timezone: str, prefix: 
         except InputError as error:
             raise bad_line(path, number, error) from None
         imported.notes += [f"{path}, line {number}: {note}" for note in notes if note]
+    if not imported.definitions:
+        imported.notes.append(f"{path} holds nothing to import.")
     return imported
 
 

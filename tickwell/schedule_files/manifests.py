@@ -16,7 +16,7 @@ _BETWEEN_JSON = re.compile(r"(?:\s|---)*")
 def objects_in(path: Path, text: str) -> list[dict[str, Any]]:
     """Of YAML documents or JSON values, with every List unpacked."""
     try:
-        is_json = re.match(r'[\s\[]*\{\s*"', text)
+        is_json = path.suffix.lower() == ".json" or re.match(r'[\s\[]*\{\s*"', text)
         return list(_unpacked(path, _json_values(path, text) if is_json else load_yaml_documents(path, text), None))
     except RecursionError:
         raise InputError(f"{path} nests too deeply.") from None

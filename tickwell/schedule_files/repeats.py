@@ -64,4 +64,5 @@ def _likeness(entry: Definition, stored: Definition) -> int:
     # People tell such lines apart by their days, and move their times of day. So a day outweighs a time.
     fields = zip(entry["cron"].split()[::-1], stored["cron"].split()[::-1], (3, 3, 3, 1, 1), strict=False)
     shared = sum(weight for ours, theirs, weight in fields if ours == theirs)
-    return shared + 12 * (entry["cron"] == stored["cron"]) + sum(entry[f] == stored[f] for f in ("timezone", "payload"))
+    whole = {"cron": 12, "timezone": 1, "payload": 1}
+    return shared + sum(weight for field, weight in whole.items() if entry[field] == stored[field])

@@ -67,10 +67,14 @@ def bad_line(path: Path, line: int, problem: object) -> InputError:
 
 
 def bad_syntax(path: Path, text: str, line: int, problem: object) -> InputError:
-    """A parser's complaint, and the character on its line that only looks right, if there is one."""
-    lookalike = _LOOKALIKES.search("".join(text.split("\n")[line - 1 : line]))
-    name = lookalike and unicodedata.name(lookalike[0]).lower()
-    return bad_line(path, line, f"{problem} The line holds a {name}." if name else problem)
+    """A parser's complaint, and what pasting left on its line or the one before, if anything."""
+    lines = dict(enumerate(text.split("\n"), 1))
+    if lines.get(line, "").startswith("```"):
+        return bad_line(path, line, "this is a Markdown fence. Remove it.")
+    for number, which in ((line, "The line"), (line - 1, "The line before")):
+        if lookalike := _LOOKALIKES.search(lines.get(number, "")):
+            return bad_line(path, line, f"{problem} {which} holds a {unicodedata.name(lookalike[0]).lower()}.")
+    return bad_line(path, line, problem)
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -51,6 +51,18 @@ ENQUEUE = step(
     delay=one_of(0, 0, 15, -5),
     key=one_of(None, None, None, "k"),
     release_key=st.booleans(),
+    expires=one_of(None, None, 5, 25),
+)
+DEBOUNCE = step(
+    "enqueue",
+    job_type=one_of("keyed", "keyed", "keyed", "fair"),
+    orgs=st.tuples(one_of("a", "b")),
+    queue=QUEUE,
+    priority=PRIORITY,
+    key=one_of("d", "d", "d", "k"),
+    debounce=one_of(2, 15),
+    max_wait=one_of(None, 20),
+    expires=one_of(None, None, 25),
 )
 
 TURN_OVER = step("turn_over", worker=NUMBER, times=one_of(2, 5, 8), verdict=one_of("done", "done", "retry"))
@@ -83,7 +95,7 @@ OF_SCHEDULES = {
     ),
     "lose_leader": step("stall_leader", replaced=MOSTLY) | step("wake_leader"),
 }
-OF_JOBS = {"enqueue": ENQUEUE, "enqueue_more": ENQUEUE, "turn_over": TURN_OVER, "turn_over_more": TURN_OVER}
+OF_JOBS = {"enqueue": ENQUEUE, "enqueue_more": ENQUEUE, "debounce": DEBOUNCE, "turn_over": TURN_OVER, "turn_over_more": TURN_OVER}
 
 # How many schedules a run starts with, and its kinds of step, of which Hypothesis leaves some out each time.
 # A fault takes a few particular steps in a row, and those are rare among all kinds at once.
@@ -166,7 +178,7 @@ def shrink(db, steps, broken_rule):
             if still_breaks(shorter := steps[:place] + steps[place + size :]):
                 steps = shorter
     for place, (name, arguments) in enumerate(steps):
-        for argument in () if name in ("edit", "outage") else arguments:
+        for argument in () if name in ("edit", "outage") or "debounce" in arguments else arguments:
             fewer = {key: value for key, value in steps[place][1].items() if key != argument}
             if still_breaks(shorter := [*steps[:place], (name, fewer), *steps[place + 1 :]]):
                 steps = shorter

@@ -86,3 +86,24 @@ def test_a_held_job_does_not_wait_behind_those_of_a_queue_that_stands_still(worl
         world.start_worker(queues=["default"], released=released)
     world.claim(-1)
     assert running(world, "queue") == ["default"]
+
+
+def test_a_debounced_call_during_the_run_makes_one_job_that_starts_after_it(world):
+    world.start_worker()
+    for _ in range(4):
+        world.enqueue(key="k", debounce=15, max_wait=25)
+        world.wait(10)
+    world.enqueue(key="k", debounce=2)
+    world.wait(10)
+    assert [row.status for row in world.rows().values()] == ["running", "pending"]
+    world.turn_over(times=1)
+    assert [row.status for row in world.rows().values()] == ["done", "running"]
+
+
+def test_a_job_expires_while_a_limit_holds_it_back_and_not_once_it_has_begun(world):
+    world.start_worker()
+    world.enqueue("keyed", orgs="aa", expires=5)
+    world.claim()
+    world.wait(10, verdict="retry")
+    world.wait(10)
+    assert [(row.status, row.runs) for row in world.rows().values()] == [("running", 2), ("skipped", 0)]

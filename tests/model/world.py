@@ -4,6 +4,7 @@ Arguments are plain values, so a list of steps can be printed and replayed. A nu
 schedules or workers that there are, oldest first, and a step with nothing to pick does nothing.
 """
 
+import math
 from collections import namedtuple
 from contextlib import contextmanager
 from itertools import count
@@ -157,18 +158,24 @@ class World:
 
     # Jobs and queues.
 
-    def enqueue(
-        self, job_type="plain", orgs=(None,), queue="default", priority="normal", delay=0, key=None, release_key=False
-    ):
-        release_key = bool(key) and release_key
+    def enqueue(self, job_type="plain", orgs=(None,), queue="default", priority="normal", delay=0, **options):
+        """One job for each of `orgs`. The options are `key`, `release_key`, `expires`, `debounce` and `max_wait`."""
+        newer = {name: options.get(name) for name in ("expires", "debounce", "max_wait") if not self.released}
+        newer = {name: value for name, value in newer.items() if value}
+        debounce, key = newer.get("debounce"), options.get("key")
+        release_key = bool(key and options.get("release_key"))
+        run_at = round(self.clock.now + delay, 3)
+        query = "select tickwell.enqueue(%s, '{}', %s, %s, %s, %s, %s, null, %s"
+        query += "".join(f", {name} => '{seconds} s'" for name, seconds in newer.items()) + ")"
         for org in orgs:
-            run_at = self.clock.now + delay
-            job_id = self.db.value(
-                "select tickwell.enqueue(%s, '{}', %s, %s, %s, %s, %s, release_key => %s)",
-                (job_type, key, instant(run_at), priority, queue, org, release_key),
+            arguments = job_type, key, None if debounce else instant(run_at), priority, queue, org, release_key
+            self.model.enqueue(
+                self.db.value(query, arguments),
+                job_type,
+                **{"key": key, "release_key": release_key, "debounce": debounce, "max_wait": newer.get("max_wait")},
+                **{"queue": queue, "priority": priority, "org": org, "run_at": run_at},
+                deadline=round(self.clock.now + newer.get("expires", math.inf), 3),
             )
-            fields = {"queue": queue, "priority": priority, "org": org, "run_at": run_at, "release_key": release_key}
-            self.model.enqueue(job_id, job_type, key=key, expires=None, **fields)
         self._look()
 
     def cancel(self, job=0):
@@ -250,6 +257,8 @@ class World:
     # Schedulers.
 
     def lead(self, paced=True):
+        if not paced:
+            self._move(1)  # Beyond the pause that a paced catch-up has asked for.
         if not self._leader.compete():
             return
         self._leader.expand(paced=paced)
@@ -269,7 +278,7 @@ class World:
             self._leader = Scheduler(self.db, f"scheduler{next(self._numbers)}")
 
     def wake_leader(self):
-        """The plans are stored late. One that still holds its lease was slow by seconds, and not by a grace."""
+        """The plans are stored late, under a term that may be over."""
         while self._stale_plans:
             term, plans = self._stale_plans.pop()
             statements.store_expansion(self.db, term, plans)
@@ -321,5 +330,4 @@ class World:
                 self._move(JOB_LEASE / 3)
                 self._beat(self._live_workers())
                 self.lead()
-        self._move(1)
         self.lead(paced=False)

@@ -30,6 +30,7 @@ def _choices(model, worker):
         return (
             is_offered(model, job, worker)
             and fits_limits(model, job)
+            and not job.follows
             and (job.live or not worker.reserve or others_running < worker.slots - worker.reserve)
             and (ticks.surely_survives_catch_up(job, model.now) if job.schedule else not job.missed)
         )
@@ -44,6 +45,7 @@ def _choices(model, worker):
 def check_start(model, job, worker):
     require(is_offered(model, job, worker), "only a due job of an open queue starts", job)
     require(fits_limits(model, job), "no limit is exceeded", job)
+    require(not job.follows, "a debounced job starts after the run before it", job)
     if job.schedule:
         ticks.check_start(job, model.now)
     else:

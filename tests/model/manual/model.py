@@ -34,19 +34,29 @@ class Model:
     def _keep_up(self):
         for job in self.unfinished():
             job.missed |= not job.begun and job.deadline < self.now
+            if job.follows and job.follows.ended:
+                job.follows = None
             if job.schedule:
                 ticks.keep_up(job, self.now)
 
     # What programs and operators do.
 
-    def enqueue(self, job_id, job_type, *, key, expires, **fields):
+    def enqueue(self, job_id, job_type, *, key, release_key, debounce, max_wait, **fields):
         holders = [job for job in self.jobs.values() if key and job.key == key and not (job.release_key and job.ended)]
-        if holders:
-            require(job_id == holders[0].id, "a repeated key adds nothing", job_id, *holders)
+        holder = next((job for job in holders if not job.follows), None)
+        if holder and not (debounce and holder.debounced_at and holder.job_type == job_type):
+            require(job_id == holder.id, "a repeated key adds nothing", job_id, holder)
             return
-        require(job_id not in self.jobs, "a free key makes a job", job_id)
-        budget = self.job_types[job_type].max_attempts
-        self.jobs[job_id] = Job(job_id, job_type, max_attempts=budget, key=key, deadline=expires or math.inf, **fields)
+        if job := next((job for job in holders if not job.runs), None):
+            require(job_id == job.id, "a debounced call replaces the job that has not started", job_id, job)
+            vars(job).update(fields, missed=False)
+        else:
+            require(job_id not in self.jobs, "a free key, or a debounced call during the run, makes a job", job_id)
+            job = self.jobs[job_id] = Job(job_id, job_type, max_attempts=self.job_types[job_type].max_attempts, **fields)
+            job.key, job.release_key, job.follows = key, release_key or bool(debounce), holder
+            job.debounced_at = debounce and self.now
+        if debounce:
+            job.run_at = round(min(self.now + debounce, job.debounced_at + (max_wait or math.inf)), 3)
 
     def change_schedule(self, schedule, **changes):
         changes = {name: value for name, value in changes.items() if getattr(schedule, name) != value}
@@ -80,11 +90,11 @@ class Model:
     def retry(self, job, reset, delay):
         if job.status in ("running", "done", "skipped"):
             return
-        job.run_at = job.last_due = self.now + delay
+        job.run_at = job.last_due = round(self.now + delay, 3)
         job.first_due = min(job.first_due, job.run_at)
         if job.ended:
             job.first_due, job.begun, job.had_turn, job.exempt = job.run_at, False, False, False
-            job.key = None if job.release_key else job.key
+            job.key, job.follows = None if job.release_key else job.key, None
         job.attempts = 0 if reset else job.attempts
         job.max_attempts = max(job.max_attempts, job.attempts + 1)
         job.status, job.code, job.ended_at, job.deadline, job.missed = "pending", None, None, math.inf, False
@@ -112,7 +122,7 @@ class Model:
             job.end("dead", None, self.now)
         else:
             job.status, job.worker = "failed" if verdict == "retry" else "pending", None
-            job.run_at = job.run_at if delay is None else self.now + delay
+            job.run_at = job.run_at if delay is None else round(self.now + delay, 3)
         self._keep_up()
 
     def claim(self, worker, attempts):
@@ -124,6 +134,8 @@ class Model:
             job.begun_before, job.begun, job.had_turn = job.begun, True, True
         for schedule in self.schedules.values():
             ticks.check_judged(schedule, self.now)
+        for job in self.unfinished():
+            require(job.schedule or job.begun or not job.missed, "a job that has expired is skipped", job)
         claims.check_what_is_left(self, worker, started)
 
     # What the database shows.

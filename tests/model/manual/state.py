@@ -68,6 +68,9 @@ class Job:
     stop: str | None = None
     key: str | None = None
     release_key: bool = False
+    # When the first of its debounced calls was made, and the job whose end it waits for.
+    debounced_at: float | None = None
+    follows: "Job | None" = field(default=None, repr=False)
     ended_at: float | None = None
     pruned: bool = False
     # Whether a handler has begun since it was made or brought back, and whether one had before this attempt.

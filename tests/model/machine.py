@@ -95,7 +95,13 @@ OF_SCHEDULES = {
     ),
     "lose_leader": step("stall_leader", replaced=MOSTLY) | step("wake_leader"),
 }
-OF_JOBS = {"enqueue": ENQUEUE, "enqueue_more": ENQUEUE, "debounce": DEBOUNCE, "turn_over": TURN_OVER, "turn_over_more": TURN_OVER}
+OF_JOBS = {
+    "enqueue": ENQUEUE,
+    "enqueue_more": ENQUEUE,
+    "debounce": DEBOUNCE,
+    "turn_over": TURN_OVER,
+    "turn_over_more": TURN_OVER,
+}
 
 # How many schedules a run starts with, and its kinds of step, of which Hypothesis leaves some out each time.
 # A fault takes a few particular steps in a row, and those are rare among all kinds at once.

@@ -172,8 +172,14 @@ class World:
             self.model.enqueue(
                 self.db.value(query, arguments),
                 job_type,
-                **{"key": key, "release_key": release_key, "debounce": debounce, "max_wait": newer.get("max_wait")},
-                **{"queue": queue, "priority": priority, "org": org, "run_at": run_at},
+                key=key,
+                release_key=release_key,
+                debounce=debounce,
+                max_wait=newer.get("max_wait"),
+                queue=queue,
+                priority=priority,
+                org=org,
+                run_at=run_at,
                 deadline=round(self.clock.now + newer.get("expires", math.inf), 3),
             )
         self._look()

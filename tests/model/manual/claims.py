@@ -1,5 +1,6 @@
 """docs/limits.md, and the order of claims: priorities, then live ticks up to half of the slots, then turns."""
 
+import math
 from collections import Counter
 
 from tests.model.manual import ticks
@@ -9,11 +10,11 @@ from tests.model.manual.state import require
 _MOST_TURNS_AHEAD = 2
 
 
-def fits_limits(model, job):
+def fits_limits(model, job, running):
     job_type = model.job_types[job.job_type]
-    running = [other for other in model.running() if other.job_type == job.job_type]
-    return len(running) < (job_type.concurrency or 1e9) and (
-        sum(other.org == job.org for other in running) < (job_type.concurrency_per_org or 1e9)
+    running = [other for other in running if other.job_type == job.job_type]
+    return len(running) < (job_type.concurrency or math.inf) and (
+        sum(other.org == job.org for other in running) < (job_type.concurrency_per_org or math.inf)
     )
 
 
@@ -22,14 +23,16 @@ def is_offered(model, job, worker):
     return job.waiting and job.run_at <= model.now and served
 
 
-def _choices(model, worker):
+def _choices(model, worker, above=math.inf):
     """Lists of jobs, of each of which one could surely start here now. Only a schedule's turn makes a list longer."""
+    running = model.running()
     others_running = sum(not attempt.is_live_tick for attempt in worker.held)
 
     def could_start(job):
         return (
-            is_offered(model, job, worker)
-            and fits_limits(model, job)
+            job.rank < above
+            and is_offered(model, job, worker)
+            and fits_limits(model, job, running)
             and not job.follows
             and (job.live or not worker.reserve or others_running < worker.slots - worker.reserve)
             and (ticks.surely_survives_catch_up(job, model.now) if job.schedule else not job.missed)
@@ -44,7 +47,7 @@ def _choices(model, worker):
 
 def check_start(model, job, worker):
     require(is_offered(model, job, worker), "only a due job of an open queue starts", job)
-    require(fits_limits(model, job), "no limit is exceeded", job)
+    require(fits_limits(model, job, model.running()), "no limit is exceeded", job)
     require(not job.follows, "a debounced job starts after the run before it", job)
     if job.schedule:
         ticks.check_start(job, model.now)
@@ -53,8 +56,8 @@ def check_start(model, job, worker):
 
 
 def check_priority(model, job, worker):
-    for jobs in _choices(model, worker):
-        require(any(other.rank >= job.rank for other in jobs), "higher priorities go first", job, *jobs)
+    higher = _choices(model, worker, above=job.rank)
+    require(not higher, "higher priorities go first", job, *higher)
 
 
 def check_what_is_left(model, worker, started):

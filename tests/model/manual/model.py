@@ -52,7 +52,9 @@ class Model:
             vars(job).update(fields, missed=False)
         else:
             require(job_id not in self.jobs, "a free key, or a debounced call during the run, makes a job", job_id)
-            job = self.jobs[job_id] = Job(job_id, job_type, max_attempts=self.job_types[job_type].max_attempts, **fields)
+            job = self.jobs[job_id] = Job(
+                job_id, job_type, max_attempts=self.job_types[job_type].max_attempts, **fields
+            )
             job.key, job.release_key, job.follows = key, release_key or bool(debounce), holder
             job.debounced_at = debounce and self.now
         if debounce:

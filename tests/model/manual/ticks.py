@@ -105,11 +105,10 @@ def check_judged(schedule, now):
 
 def check_backfill(schedule, asked, made, force):
     """`made` has the instants that it enqueued. Their jobs are not yet known to the schedule."""
+    pruned = any(job.pruned for job in schedule.jobs)
     for tick in asked:
         earlier = [job for job in schedule.jobs if job.tick == tick]
-        if force or (
-            not any(job.pruned for job in schedule.jobs) and all(job.ended and not job.runs for job in earlier)
-        ):
+        if force or (not pruned and all(job.ended and not job.runs for job in earlier)):
             require(tick in made, "a backfill fills every gap", tick)
         elif any(job.begun or not job.ended for job in earlier):
             require(tick not in made, "a backfill repeats no tick", tick, *earlier)

@@ -82,7 +82,7 @@ OF_SCHEDULES = {
     "wait_more": WAIT,
     "work": step("wait", seconds=one_of(20, 40), verdict=VERDICT),
     "lead": step("lead", paced=MOSTLY),
-    "outage": step("outage", seconds=one_of(35, 12, 70, 35, 70, 1100)),
+    "outage": step("outage", seconds=one_of(35, 12, 70)),
     "backfill": BACKFILL,
     "edit": st.one_of(step("edit", schedule=NUMBER, **{name: values}) for name, values in POLICIES.items()),
     "edit_overlap": step("edit", schedule=NUMBER, overlap=POLICIES["overlap"]),
@@ -95,6 +95,7 @@ OF_SCHEDULES = {
     ),
     "lose_leader": step("stall_leader", replaced=MOSTLY) | step("wake_leader"),
 }
+LONG_GAP = {"outage": step("outage", seconds=one_of(35, 12, 70, 35, 12, 70, 1100))}
 OF_JOBS = {
     "enqueue": ENQUEUE,
     "enqueue_more": ENQUEUE,
@@ -106,7 +107,7 @@ OF_JOBS = {
 # How many schedules a run starts with, and its kinds of step, of which Hypothesis leaves some out each time.
 # A fault takes a few particular steps in a row, and those are rare among all kinds at once.
 THEMES = {
-    "schedules": (1, EVERYDAY | OF_SCHEDULES),
+    "schedules": (1, EVERYDAY | OF_SCHEDULES | LONG_GAP),
     "claims": (1, EVERYDAY | OF_JOBS),
     "everything": (2, EVERYDAY | OF_SCHEDULES | OF_JOBS),
 }

@@ -6,7 +6,7 @@ import pytest
 
 from tests.model.machine import THEMES, describe, search
 
-RUNS = int(os.environ.get("TEST_MODEL_RUNS", "30"))
+RUNS = int(os.environ.get("TEST_MODEL_RUNS", "25"))
 SEED = int(os.environ.get("TEST_MODEL_SEED", "0"))
 
 

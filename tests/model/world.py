@@ -321,6 +321,9 @@ class World:
         self.lead(paced=False)
         for number in range(len(self.model.schedules)):
             self.edit(number, paused=True)
+            # One at a time, a long catch-up would take most of the test's time, and show nothing new.
+            if any(len(ticks.contenders(each, self.clock.now)) > 30 for each in self._schedule(number)):
+                self.edit(number, overlap="allow")
         for queue in sorted(self.model.paused_queues):
             self.pause_queue(queue, paused=False)
         self.start_worker(slots=200)

@@ -127,6 +127,7 @@ def test_policies_and_limits():
     limited = only(cronjob(job={"backoffLimit": 0}, pod={"activeDeadlineSeconds": 20}))
     assert limited["payload"] == {"command": "exec true", "run_timeout": 20}
     assert only(cronjob(schedule="CRON_TZ=Asia/Tokyo 0 3 * * *"))["timezone"] == "Asia/Tokyo"
+    assert "no longer counts from" in read(saved(cronjob(schedule="@every 1h30m0s"))).notes[-1]
     assert "spans several ticks" in read(saved(cronjob(schedule="* * * * *", startingDeadlineSeconds=200))).notes[-1]
 
 

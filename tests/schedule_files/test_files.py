@@ -159,6 +159,11 @@ def test_a_line_that_cron_takes_and_its_author_may_not_mean_gets_a_note(line, no
     assert [note in each for each in notes] == ([True] if note else [])
 
 
+def test_an_interval_in_a_crontab():
+    (poll,) = read_foreign(Path("crontab"), "crontab", "@every 90m /opt/poll -q").definitions
+    assert (poll["cron"], poll["payload"]) == ("@every 90m", {"command": "/opt/poll -q"})
+
+
 def test_vercel_crons(tickwell):
     assert tickwell("schedules", "import", SAMPLES / "vercel.json")[0] == 2
     first, second = tickwell("schedules", "import", SAMPLES / "vercel.json", *BASE_URL, "--json")[1]

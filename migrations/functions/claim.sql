@@ -1,6 +1,6 @@
 -- Claiming. The worker surveys the lanes and decides whose turn it is; a claim visits only those.
 --
--- Nothing here waits for a lock. The plans that scan the table are turned off, because statistics on a queue are
+-- Nothing here waits for a lock. The plans that scan the table or sort a lane are turned off, because statistics on a queue are
 -- always stale, and the functions that a claim calls inherit that.
 
 -- Visits lanes that have rules. Returns the jobs that it picked, and a note for each visit.
@@ -57,7 +57,8 @@ returns table (
     options_json text, due_at float8
 )
 language plpgsql
-set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
+set enable_seqscan = off set enable_bitmapscan = off set jit = off set enable_sort = off
+set plan_cache_mode = force_generic_plan
 -- An outcome whose row is locked fails the claim at once, and the worker writes it apart.
 set lock_timeout = '50ms'
 as $$

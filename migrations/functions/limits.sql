@@ -22,17 +22,22 @@ language sql stable as $$
     from jsonb_each(per) as rule
 $$;
 
+-- `taken` are jobs that this claim has picked, and not yet marked as running.
+create or replace function tickwell.occupants(wanted_type text, taken bigint[]) returns table (payload jsonb, org text)
+language sql stable as $$
+    select payload, org::text from tickwell.job_queue where status = 'running' and job_type = wanted_type
+    union all
+    -- As a plain comparison, the type could lead the planner away from the primary key.
+    select payload, org::text from tickwell.job_queue where id = any (taken) and job_type || '' = wanted_type
+$$;
+
 create or replace function tickwell.keys_in_use(wanted_type text, per jsonb, taken bigint[]) returns jsonb
 language plpgsql as $$
 begin
     return (
         select coalesce(jsonb_object_agg(key, count), '{}') from (
             select occupied.key, count(*)
-            from (
-                select payload, org from tickwell.job_queue where status = 'running' and job_type = wanted_type
-                union all
-                select payload, org from tickwell.job_queue where id = any (taken)
-            ) as j, tickwell.concurrency_keys(per, j.payload, j.org) as occupied
+            from tickwell.occupants(wanted_type, taken) as j, tickwell.concurrency_keys(per, j.payload, j.org) as occupied
             group by occupied.key
         ) as counted
     );
@@ -43,15 +48,15 @@ create or replace function tickwell.room_for(key text, per jsonb, in_use jsonb) 
 language sql immutable
 return (per ->> split_part(key, '=', 1))::int - coalesce((in_use ->> key)::int, 0);
 
--- Locks the first due jobs from a position on, and says when the first and the last were due. Starting at a position
+-- Locks the first due jobs from a position on, and says when the first was due. Starting at a position
 -- spares a walk over the dead entries before it.
 create or replace function tickwell.due_in_lane(
     lane tickwell.lane, since timestamptz, since_id bigint, now timestamptz, slots int,
-    out ids bigint[], out first_at timestamptz, out last_at timestamptz
+    out ids bigint[], out first_at timestamptz
 )
 language plpgsql as $$
 begin
-    select coalesce(array_agg(id), '{}'), min(run_at), max(run_at) into ids, first_at, last_at from (
+    select coalesce(array_agg(id), '{}'), min(run_at) into ids, first_at from (
         select id, run_at from tickwell.jobs_in_line
         where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
             and (run_at, id) >= (since, since_id) and run_at <= now and tickwell.may_start(start_by, schedule, scheduled_for, now)
@@ -60,91 +65,90 @@ begin
 end $$;
 
 -- Up to `slots` held jobs whose keys have room. The keys take turns, from the one after `last_key`.
+-- They are `sure` to fit if those keys are all that is limited.
 create or replace function tickwell.held_candidates(
-    lane tickwell.lane, per jsonb, in_use jsonb, slots int, now timestamptz, inout last_key text, out ids bigint[]
+    lane tickwell.lane, per jsonb, in_use jsonb, slots int, now timestamptz, inout last_key text, out ids bigint[], out sure boolean
 )
 language plpgsql as $$
-declare
-    began text := coalesce(last_key, '');
-    key text := began;
-    wrapped boolean := began = '';
-    room int;
 begin
-    ids := '{}';
-    while cardinality(ids) < slots loop
-        select held_for into key from tickwell.held_jobs
-        where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and held_for > key
-        order by held_for limit 1;
-        if not found and not wrapped then
-            key := '';
-            wrapped := true;
-            continue;
-        end if;
-        exit when not found or (wrapped and began <> '' and key > began collate "C");
-        room := least(tickwell.room_for(key, per, in_use), slots - cardinality(ids));
-        continue when room <= 0;
-        last_key := key;
-        ids := ids || array(
+    with recursive turn (key, wrapped, is_new) as (
+        select last_key collate "C", false, false
+        union all
+        select coalesce(next.key, ''), wrapped or next.key is null, next.key is not null
+        from turn left join lateral (
+            select j.held_for as key from tickwell.held_jobs as j
+            where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and j.held_for > turn.key
+            order by j.held_for limit 1
+        ) as next on true
+        where not wrapped or next.key <= last_key
+    )
+    select array_agg(id), coalesce((array_agg(key))[count(*)], last_key), bool_and(per - split_part(key, '=', 1) = '{}')
+    into ids, last_key, sure
+    from (
+        select job.id, turn.key from turn, lateral (
             select id from tickwell.held_jobs
-            where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and held_for = key
+            where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and held_for = turn.key
                 and (gate is null or gate = 'open') and tickwell.may_start(start_by, schedule, scheduled_for, now)
-            order by run_at, id limit room for no key update skip locked
-        );
-    end loop;
+            order by run_at, id limit greatest(least(tickwell.room_for(turn.key, per, in_use), slots), 0) for no key update skip locked
+        ) as job
+        where is_new limit slots
+    ) as picked;
 end $$;
 
 -- Up to `slots` jobs, shared among the owners that come after `last_owner` and whose own keys have room.
+-- Null if no job of the lane is sorted by owner.
 create or replace function tickwell.fair_candidates(
-    lane tickwell.lane, field text, per jsonb, in_use jsonb, slots int, now timestamptz,
-    inout last_owner text, out ids bigint[]
+    lane tickwell.lane, field text, per jsonb, in_use jsonb, slots int, now timestamptz, inout last_owner text, out ids bigint[]
 )
 language plpgsql as $$
 declare
-    owners text[];
-begin
-    owners := array(
-        with recursive later (owner) as (
-            select last_owner collate "C"
+    owners text[] := array(
+        with recursive turn (owner, wrapped, is_new) as (
+            select last_owner collate "C", false, false
             union all
-            select (
+            select coalesce(next.owner, ''), wrapped or next.owner is null, next.owner is not null
+            from turn left join lateral (
                 select j.owner from tickwell.jobs_in_line as j
                 where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
-                    and sorted and j.owner > later.owner order by j.owner limit 1
-            ) from later where later.owner is not null
-        ),
-        earlier (owner) as (
-            select '' collate "C"
-            union all
-            select (
-                select j.owner from tickwell.jobs_in_line as j
-                where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
-                    and sorted and j.owner > earlier.owner and j.owner <= last_owner order by j.owner limit 1
-            ) from earlier where earlier.owner is not null
+                    and sorted and j.owner > turn.owner
+                order by j.owner limit 1
+            ) as next on true
+            where not wrapped or next.owner <= last_owner
         )
-        select owner from ((select owner from later offset 1) union all (select owner from earlier offset 1)) as turn
-        where owner is not null and coalesce(tickwell.room_for(tickwell.concurrency_key(field, owner), per, in_use) > 0, true)
+        select owner from turn
+        where is_new and (not per ? field or tickwell.room_for(tickwell.concurrency_key(field, owner), per, in_use) > 0)
         limit slots
     );
+begin
     last_owner := coalesce(owners[cardinality(owners)], last_owner);
     ids := array(
         select job.id from unnest(owners) with ordinality as turn (owner, place), lateral (
             select id from tickwell.jobs_in_line as j
             where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
-                and sorted and j.owner = turn.owner and run_at <= now and tickwell.may_start(start_by, schedule, scheduled_for, now)
-            order by run_at, id
+                -- With a plain equality, the index of the whole lane would give the order too, and might be chosen.
+                and sorted and j.owner between turn.owner and turn.owner
+                and run_at <= now and tickwell.may_start(start_by, schedule, scheduled_for, now)
+            order by j.owner, run_at, id
             limit least(
                 (slots + cardinality(owners) - place) / cardinality(owners),
-                tickwell.room_for(tickwell.concurrency_key(field, turn.owner), per, in_use)
+                case when per ? field then tickwell.room_for(tickwell.concurrency_key(field, turn.owner), per, in_use) end
             )
             for no key update skip locked
         ) as job
     );
+    if ids = '{}' then
+        perform from tickwell.jobs_in_line
+        where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and sorted
+            and tickwell.may_start(start_by, schedule, scheduled_for, now)
+        order by owner limit 1;
+        ids := case when found then ids end;
+    end if;
 end $$;
 
 -- Takes the candidates that fit, up to `slots`. One whose key is full steps out of line, so that the next claim need
 -- not look at it again.
 create or replace function tickwell.admit(
-    candidates bigint[], per jsonb, slots int, inout in_use jsonb, out ids bigint[], out held int
+    candidates bigint[], per jsonb, slots int, in_use jsonb, out ids bigint[], out held int
 )
 language plpgsql as $$
 declare
@@ -181,6 +185,35 @@ begin
     end if;
 end $$;
 
+-- Takes up to `slots` jobs that fit from the head of the line, and holds those that stand in their way.
+create or replace function tickwell.admit_from_line(
+    lane tickwell.lane, per jsonb, in_use jsonb, slots int, now timestamptz, inout since timestamptz, inout since_id bigint,
+    out ids bigint[], out again timestamptz
+)
+language plpgsql as $$
+declare
+    due record;
+    admitted record;
+    held int := 0;
+begin
+    loop
+        -- Each round decides afresh, and looks further the more has been held.
+        due := tickwell.due_in_lane(lane, since, since_id, now, slots + held);
+        ids := due.ids;
+        exit when ids = '{}';
+        since := due.first_at;
+        since_id := ids[1];
+        exit when per = '{}';
+        admitted := tickwell.admit(ids, per, slots, in_use);
+        ids := admitted.ids;
+        exit when admitted.held = 0;
+        held := held + admitted.held;
+        -- A key's holder may be finishing just now, and would not see these jobs step out.
+        again := case when held < 500 then now + interval '50 ms' else now end;
+        exit when cardinality(ids) = slots or held >= 500;
+    end loop;
+end $$;
+
 -- Picks from a lane whose job type has `limits` or is `fair`, or that has held jobs. Those go first, as the oldest.
 -- In a fair lane they do so every other time, or they could keep all other owners out.
 --
@@ -192,100 +225,75 @@ create or replace function tickwell.pick_by_rules(
 )
 language plpgsql as $$
 declare
-    per jsonb := coalesce(rules -> 'limits' -> 'per', '{}');
-    in_use jsonb := '{}';
-    last_key text := memory ->> 0;
+    per jsonb := coalesce(rules #> '{limits,per}', '{}');
+    last_key text := coalesce(memory ->> 0, '');
     last_owner text := coalesce(memory ->> 1, '');
-    line_first boolean := rules ? 'fair' and not coalesce((memory ->> 2)::boolean, false);
-    source text;
-    found_some record;
-    candidates bigint[];
-    admitted record;
+    line_first boolean := rules ? 'fair' and memory -> 2 is distinct from 'true';
+    in_use jsonb;
+    from_line boolean;
     room int;
-    wanted int;
-    held int := 0;
+    held record;
+    fair record;
+    line record;
+    admitted record;
+    sure boolean;
+    candidates bigint[];
 begin
     ids := '{}';
-    -- Held until commit, so whoever counts next sees this claim.
-    if rules ? 'limits' and not pg_try_advisory_xact_lock(hashtext('tickwell.limit'), hashtext(lane.job_type)) then
-        obstacle := 'contended';
-        return;
-    end if;
-    -- What this claim has `taken` from the type's other lanes is not yet marked as running.
-    if rules ? 'limits' and taken <> '{}' then
-        taken := array(select id from tickwell.job_queue where id = any (taken) and job_type || '' = lane.job_type);
-    end if;
-    if rules -> 'limits' ? 'total' then
-        select (rules -> 'limits' ->> 'total')::int - count(*) - cardinality(taken) into room
-        from tickwell.job_queue where status = 'running' and job_type = lane.job_type;
-        slots := least(slots, room);
-    end if;
-    if per <> '{}' and slots > 0 then
-        in_use := tickwell.keys_in_use(lane.job_type, per, taken);
+    if rules ? 'limits' then
+        -- Held until commit, so whoever counts next sees this claim.
+        if not pg_try_advisory_xact_lock(hashtext('tickwell.limit'), hashtext(lane.job_type)) then
+            obstacle := 'contended';
+            return;
+        elsif rules -> 'limits' ? 'total' then
+            select (rules #> '{limits,total}')::int - count(*) into room from tickwell.occupants(lane.job_type, taken);
+            slots := least(slots, room);
+        end if;
     end if;
 
-    foreach source in array case when line_first then '{line,held}' else '{held,line}' end::text[] loop
-        wanted := slots - cardinality(ids);
-        exit when wanted <= 0;
+    foreach from_line in array array[line_first, not line_first] loop
+        exit when cardinality(ids) >= slots;
+        if per <> '{}' then
+            in_use := tickwell.keys_in_use(lane.job_type, per, taken || ids);
+        end if;
         candidates := null;
-        if source = 'held' then
-            found_some := tickwell.held_candidates(lane, per, in_use, wanted, now, last_key);
-            last_key := found_some.last_key;
-            candidates := found_some.ids;
+        if not from_line then
+            held := tickwell.held_candidates(lane, per, in_use, slots - cardinality(ids), now, last_key);
+            continue when held.ids is null;
+            last_key := held.last_key;
+            candidates := held.ids;
+            sure := held.sure;
         elsif rules ? 'fair' then
-            found_some := tickwell.fair_candidates(lane, rules ->> 'fair', per, in_use, wanted, now, last_owner);
-            last_owner := found_some.last_owner;
-            -- With nobody's turn to keep, jobs need not wait to be sorted.
-            if found_some.ids <> '{}' or exists (
-                select from tickwell.jobs_in_line
-                where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and sorted
-                    and tickwell.may_start(start_by, schedule, scheduled_for, now)
-                order by owner
-            ) then
-                candidates := found_some.ids;
-                again := case when candidates <> '{}' then now end;
-            end if;
+            fair := tickwell.fair_candidates(lane, rules ->> 'fair', per, in_use, slots - cardinality(ids), now, last_owner);
+            last_owner := fair.last_owner;
+            candidates := fair.ids;
+            sure := per - (rules ->> 'fair') = '{}';
+            -- An owner with fewer jobs than its share has left slots for the others.
+            again := case when candidates <> '{}' then now else again end;
         end if;
 
+        -- In a fair lane with nobody's turn to keep, jobs need not wait to be sorted.
         if candidates is null then
-            -- Looks further the more it has had to hold.
-            loop
-                found_some := tickwell.due_in_lane(lane, since, since_id, now, wanted + held + cardinality(ids));
-                exit when found_some.ids <@ ids;
-                since := found_some.first_at;
-                since_id := found_some.ids[1];
-                admitted := tickwell.admit(array(select id from unnest(found_some.ids) as id where id <> all (ids)), per, wanted, in_use);
-                ids := ids || admitted.ids;
-                in_use := admitted.in_use;
-                held := held + admitted.held;
-                wanted := slots - cardinality(ids);
-                exit when wanted = 0 or admitted.held = 0;
-                if held >= 500 then
-                    again := now;
-                    exit;
-                end if;
-            end loop;
-        elsif per = '{}' then
+            line := tickwell.admit_from_line(lane, per, in_use, slots - cardinality(ids), now, since, since_id);
+            ids := ids || line.ids;
+            since := line.since;
+            since_id := line.since_id;
+            again := least(again, line.again);
+        elsif sure then
             ids := ids || candidates;
-        elsif candidates <> '{}' then
-            admitted := tickwell.admit(candidates, per, wanted, in_use);
+        else
+            admitted := tickwell.admit(candidates, per, slots - cardinality(ids), in_use);
             ids := ids || admitted.ids;
-            in_use := admitted.in_use;
-            held := held + admitted.held;
             again := case when admitted.held > 0 then now else again end;
         end if;
     end loop;
 
-    if held > 0 then
-        -- A key's holder may be finishing just now, and would not see these jobs step out.
-        again := least(again, now + interval '50 ms');
-    end if;
     if cardinality(ids) >= room then
         obstacle := 'full';
-    elsif cardinality(ids) < slots and per <> '{}' and (rules ? 'fair' or exists (
-        select from tickwell.held_jobs where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
-    )) then
-        obstacle := 'held';
+    elsif cardinality(ids) < slots and per <> '{}' then
+        obstacle := case when rules ? 'fair' or exists (
+            select from tickwell.held_jobs where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
+        ) then 'held' end;
     end if;
     memory := jsonb_build_array(last_key, last_owner, line_first);
 end $$;

@@ -183,3 +183,26 @@ def test_the_hot_statements_read_no_bystanders_whatever_the_statistics(client, d
         return 100 if "bury_unhandled_jobs" in statement else 80
 
     assert {s: pages for s, pages in pages_read_by_one_job().items() if pages > most_pages(s)} == {}
+
+
+VISIT = {"job_type": "t", "queue": "default", "priority": "normal", "live": 0, "slots": 10, "since": 0, "since_id": 0}
+
+
+@pytest.mark.parametrize("analysed", [False, True])
+@pytest.mark.parametrize(
+    "rules", [{"fair": "org"}, {"limits": {"per": {"org": 2}}}, {"fair": "org", "limits": {"per": {"org": 2}}}], ids=str
+)
+def test_a_claim_among_many_owners_costs_what_it_takes(db, rules, analysed):
+    db.execute("""
+        alter table tickwell.job_queue set (autovacuum_enabled = off);
+        insert into tickwell.job_queue (job_type, org, run_at)
+        select 't', 'org' || n % 2000, now() + case when n % 2000 < 50 then interval '0' else '1 day' end
+        from generate_series(1, 20000) as n;
+        insert into tickwell.job_queue (job_type, org) select 't', 'importer' from generate_series(1, 20000)
+    """)
+    if analysed:
+        db.execute("analyze tickwell.job_queue")
+    take = "select * from tickwell.take_jobs('w', '1h', %s, null, %s, 10, null, null)"
+    arguments = (json.dumps({"t": {"max_attempts": 5, **rules}}), json.dumps([VISIT]))
+    assert [db.pages_read(take, arguments) for _ in range(2)][1] < 450
+    assert db.value("select count(*) from tickwell.job_queue where status = 'running'") == 20

@@ -1,3 +1,3 @@
 create index concurrently job_queue_turns on tickwell.job_queue
     (gate, schedule, (coalesce(tick_kind, 'live')), scheduled_for, id)
-    where gate in ('parked', 'open') and finished_at is null;
+    where gate in ('turn', 'parked', 'open') and finished_at is null;

@@ -158,7 +158,7 @@ begin
     return array(
         select id from (
             select id, scheduled_for, start_by from tickwell.job_queue
-            where gate in ('open', 'parked') and schedule = name and coalesce(tick_kind, 'live') = 'live'
+            where gate in ('turn', 'parked', 'open') and schedule = name and coalesce(tick_kind, 'live') = 'live'
                 and finished_at is null
             union all
             select id, scheduled_for, start_by from tickwell.job_queue where id = any (ungated) and tick_kind is null
@@ -167,14 +167,15 @@ begin
     );
 end $$;
 
--- The oldest parked tick, except that a backfill makes way for all others.
-create or replace function tickwell.next_in_turn(name text, out tick_id bigint, out is_backfill boolean)
+-- The oldest parked tick, except that a backfill makes way for all others. One that is on its way to the judge counts.
+create or replace function tickwell.next_in_turn(name text, now timestamptz, out tick_id bigint, out is_backfill boolean)
 language plpgsql as $$
 begin
     select id, kind = 'backfill' into tick_id, is_backfill
-    from unnest('{live,catch-up,manual,backfill}'::text[]) as kind, lateral (
+    from unnest('{live,catch-up,manual,backfill}'::text[]) as kind, unnest('{turn,parked}'::text[]) as place, lateral (
         select id, scheduled_for from tickwell.job_queue
-        where gate = 'parked' and schedule = name and coalesce(tick_kind, 'live') = kind and finished_at is null
+        where gate in ('turn', 'parked', 'open') and gate = place and schedule = name and coalesce(tick_kind, 'live') = kind
+            and finished_at is null and (gate = 'parked' or run_at <= now)
         order by scheduled_for, id limit 1
     ) as first
     order by kind = 'backfill', scheduled_for, id limit 1;
@@ -237,7 +238,7 @@ begin
         ), 'REPLACED', 'A later tick came due; overlap is replace.');
     end if;
 
-    next := tickwell.next_in_turn(name);
+    next := tickwell.next_in_turn(name, now);
     if holders <> '{}' and not next.is_backfill then
         -- At its low priority, a backfilled tick could sit on the turn for as long as any backlog lasts.
         update tickwell.job_queue set gate = 'parked', held_for = null

@@ -1,6 +1,7 @@
 """Running due jobs inside a test's open transaction, where no worker could see them.
 
-The claim and the outcomes are the worker's own SQL. Timeouts, rate limits and process isolation do not apply.
+The claim and the outcomes are the first release's functions, whose meaning never changes.
+Timeouts, rate limits and process isolation do not apply.
 """
 
 import asyncio
@@ -10,6 +11,7 @@ import uuid
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 from unittest.mock import patch
@@ -45,8 +47,11 @@ _CLAIM = f"""
     from tickwell.claim_jobs('{_WORKER}', '1 hour', %s::text::jsonb, null, 1) as claim,
         lateral (select priority, options from tickwell.job_queue where id = claim.job_id limit 1) as job
 """
-_DONE = f"select 'done', tickwell.mark_done('{_WORKER}', array[%s::bigint], array[%s::int], %s::text::jsonb) is null"
-_NOT_DONE = f"select tickwell.end_attempt('{_WORKER}', %s, %s, %s, %s, %s, %s, %s)"
+# It answers with no row for a success.
+_FINISH = f"""
+    select coalesce(min(new_status), 'done')
+    from tickwell.finish_jobs('{_WORKER}', %s::text::bigint[], %s::text::int[], %s::text::jsonb, %s::text::jsonb)
+"""
 _COMPLETE = f"select tickwell.complete_in_transaction('{_WORKER}', %s, %s)"
 
 
@@ -130,12 +135,11 @@ def _attempt(rows: list[Row]) -> Attempt | None:
 
 
 def _ending(attempt: Attempt, outcome: Outcome) -> Statement:
-    fence = (attempt.job_id, attempt.run)
     if outcome.verdict == "done":
         results = outcome.result and f'{{"{attempt.job_id}.{attempt.run}":{outcome.result}}}'
-        return Statement(_DONE, (*fence, results), [])
-    how = (outcome.verdict, outcome.code, outcome.message, outcome.traceback, outcome.delay)
-    return Statement(_NOT_DONE, (*fence, *how), [])
+        return Statement(_FINISH, (f"{{{attempt.job_id}}}", f"{{{attempt.run}}}", results, "[]"), [])
+    failure = {"id": attempt.job_id, "run": attempt.run, **asdict(outcome)}
+    return Statement(_FINISH, ("{}", "{}", None, json.dumps([failure])), [])
 
 
 class _Services(StandInServices):

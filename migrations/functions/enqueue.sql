@@ -229,10 +229,10 @@ begin
         raise 'INVALID_ARGUMENT: %', problem using errcode = 'invalid_parameter_value';
     end if;
     perform tickwell.check_new_job(job_type, payload, idempotency_key, run_at, priority, queue, org, max_attempts, release_key);
-    return (tickwell.add_job_with_options(null, jsonb_build_object(
-        'job_type', job_type, 'payload', coalesce(payload, '{}'), 'idempotency_key', idempotency_key, 'run_at', run_at,
+    return (tickwell.add_job_with_options(null, jsonb_strip_nulls(jsonb_build_object(
+        'job_type', job_type, 'idempotency_key', idempotency_key, 'run_at', run_at,
         'key_scope', case when release_key then 'unfinished' end, 'priority', priority, 'queue', queue, 'org', org,
         'max_attempts', max_attempts, 'timeout', extract(epoch from timeout), 'expires', extract(epoch from expires),
-        'expires_at', expires_at, 'debounce', extract(epoch from debounce), 'max_wait', extract(epoch from max_wait), 'meta', meta
-    ), commits_at_once => false)).job_id;
+        'expires_at', expires_at, 'debounce', extract(epoch from debounce), 'max_wait', extract(epoch from max_wait)
+    )) || jsonb_build_object('payload', coalesce(payload, '{}'), 'meta', coalesce(meta, '{}')), commits_at_once => false)).job_id;
 end $$;

@@ -4,8 +4,16 @@
 -- call goes to its follower: a job that `options.follower` names, kept out of line by the gate 'parked'. The follower
 -- takes over the key in the transaction that ends the first, so no third job can slip between them.
 
+create or replace function tickwell.kept_options(given jsonb) returns jsonb
+language sql immutable
+return nullif(given - '{job_type,payload,idempotency_key,key_scope,run_at,delay,priority,queue,org,max_attempts,traceparent,expires,expires_at}'::text[], '{}');
+
+create or replace function tickwell.expiry_of(given jsonb, now timestamptz) returns timestamptz
+language sql stable
+return coalesce((given ->> 'expires_at')::timestamptz, now + make_interval(secs => (given ->> 'expires')::float8));
+
 -- `given` has the members of `tickwell.new_job`, `meta`, `expires_at`, and in seconds `timeout`, `expires`, `debounce`
--- and `max_wait`. `wanted_id` may be null.
+-- and `max_wait`; none of the last four is null. `wanted_id` may be null.
 create or replace function tickwell.add_job_with_options(
     wanted_id bigint, given jsonb, commits_at_once boolean, out job_id bigint, out created boolean
 )
@@ -16,11 +24,8 @@ declare
     debounce interval := make_interval(secs => (given ->> 'debounce')::float8);
     max_wait interval := make_interval(secs => (given ->> 'max_wait')::float8);
     due timestamptz := coalesce(job.run_at, now + coalesce(least(debounce, max_wait), make_interval(secs => job.delay), '0'));
-    deadline timestamptz := coalesce((given ->> 'expires_at')::timestamptz, now + make_interval(secs => (given ->> 'expires')::float8));
-    kept jsonb := (
-        select jsonb_object_agg(name, given -> name) from unnest('{timeout,debounce,max_wait,meta}'::text[]) as name
-        where given -> name <> 'null'
-    );
+    deadline timestamptz := tickwell.expiry_of(given, now);
+    kept jsonb := tickwell.kept_options(given);
     holder record;
     follows bigint;
 begin
@@ -79,14 +84,34 @@ end $$;
 create or replace function tickwell.add_jobs_with_options(jobs jsonb, commits_at_once boolean)
 returns table (job_id bigint, created boolean)
 language plpgsql as $$
+declare
+    ids bigint[] := array(select nextval('tickwell.job_queue_id_seq') from generate_series(1, jsonb_array_length(jobs)));
+    are_new boolean[] := array_fill(true, array[cardinality(ids)]);
+    keyed record;
 begin
-    return query
-    with numbered as materialized (
-        select nextval('tickwell.job_queue_id_seq') as id, value as given from jsonb_array_elements(jobs)
-    ),
-    sorted as materialized (select * from numbered order by given ->> 'idempotency_key' collate "C", id),
-    added as materialized (select id, tickwell.add_job_with_options(id, given, commits_at_once) as answer from sorted)
-    select (to_jsonb(answer) ->> 'job_id')::bigint, (to_jsonb(answer) ->> 'created')::boolean from added order by id;
+    -- A hook may give every job meta, so those that no key can turn away go in together.
+    insert into tickwell.job_queue (id, job_type, payload, run_at, priority, queue, org, max_attempts, traceparent, options, start_by)
+    select ids[place], job.job_type, coalesce(given -> 'payload', '{}'),
+           coalesce(job.run_at, statement_timestamp() + make_interval(secs => coalesce(job.delay, 0))),
+           coalesce(job.priority, 'normal'), coalesce(job.queue, 'default'), job.org, job.max_attempts, job.traceparent,
+           tickwell.kept_options(given), tickwell.expiry_of(given, statement_timestamp())
+    from jsonb_array_elements(jobs) with ordinality as batch (given, place), jsonb_populate_record(null::tickwell.new_job, given) as job
+    where job.idempotency_key is null;
+    perform tickwell.hint_new_jobs(
+        job.job_type, coalesce(job.queue, 'default'), coalesce(job.priority, 'normal'), least(min(job.run_at), now()), commits_at_once
+    )
+    from jsonb_to_recordset(jobs) as job (job_type text, queue text, priority text, run_at timestamptz, idempotency_key text)
+    where job.idempotency_key is null group by job.job_type, job.queue, job.priority;
+
+    for keyed in
+        select given, place::int from jsonb_array_elements(jobs) with ordinality as batch (given, place)
+        where given ? 'idempotency_key' order by given ->> 'idempotency_key' collate "C", place
+    loop
+        select * into job_id, created from tickwell.add_job_with_options(ids[keyed.place], keyed.given, commits_at_once);
+        ids[keyed.place] := job_id;
+        are_new[keyed.place] := created;
+    end loop;
+    return query select * from unnest(ids, are_new);
 end $$;
 
 

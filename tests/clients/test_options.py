@@ -134,6 +134,16 @@ def test_a_batch_answers_in_order(client):
     assert [client.jobs.get(job.id).payload for job in (z, plain)] == [{"n": 2}, [None]]
 
 
+def test_a_batch_keeps_each_jobs_own_options(client, db):
+    jobs = [NewJob("t", {"a": None}, meta={"b": None}, delay=60, queue="q"), NewJob("t", timeout=5, expires=60)]
+    first, second = (client.jobs.get(job.id) for job in client.enqueue_many(jobs))
+    assert (first.payload, first.meta, first.queue, first.timeout) == ({"a": None}, {"b": None}, "q", None)
+    assert first.run_at == second.expires_at == first.created_at + timedelta(seconds=60)
+    by_sql = db.value("""select tickwell.enqueue('t', '{"a": null}', meta => '{"b": null}')""")
+    stored = "select payload, options from tickwell.job_queue where id = %s"
+    assert db.row(stored, (by_sql,)) == db.row(stored, (first.id,))
+
+
 def test_sql_and_the_command_take_the_options(client, db, tickwell):
     by_sql = db.value(
         """select tickwell.enqueue('t', idempotency_key => 'a', timeout => '90 s', expires => '1 hour',

@@ -159,6 +159,29 @@ def test_a_failing_lifespan_stops_the_start_and_claims_nothing(app, work, client
     assert (closed, client.jobs.get(job.id).attempts) == ([True], 0)
 
 
+def test_a_failing_lifespan_ends_a_worker_with_1_and_costs_a_child_one_attempt(cluster, client):
+    app = cluster.write_app("""
+        import pathlib
+        from tickwell import App
+
+        app = App()
+        app.task(name="t", isolation="process", max_attempts=1)(lambda: None)
+
+        @app.lifespan
+        async def moody():
+            with pathlib.Path("starts").open("a") as file:
+                file.write(".")
+                assert file.tell() % 2 == 0, "not now"
+            yield
+    """)
+    jobs = [client.enqueue("t"), client.enqueue("t")]
+    refused = cluster.run("worker", "--app", app, "--burst")
+    assert (refused.returncode, "hook moody failed" in refused.stderr) == (1, True)
+    assert cluster.run("worker", "--app", app, "--burst", "--concurrency", "1").returncode == 0
+    first, second = (client.jobs.get(job.id) for job in jobs)
+    assert ("hook moody failed" in first.error, second.status) == (True, "done")
+
+
 def test_before_enqueue_runs_once_in_the_callers_context(app, work, client, dsn):
     request = contextvars.ContextVar("request")
 

@@ -12,7 +12,7 @@ from uuid import UUID, uuid4
 from zoneinfo import ZoneInfo
 
 import pytest
-from pydantic import BaseModel, Field, SecretStr
+from pydantic import BaseModel, Field, PlainSerializer, PlainValidator, SecretStr
 
 from tickwell import App, EnqueueError, InputError, Job, current_job
 from tickwell.node.app_loader import load_app
@@ -117,6 +117,15 @@ def test_what_would_arrive_changed_is_refused_by_field(hint, value, field):
         declare(App(), "t", hint, {}).new_job(value)
     assert refusal.value.code == "PAYLOAD_INVALID"
     assert "hunter2" not in str(refusal.value)
+
+
+def test_a_class_with_no_equality_travels_by_its_annotation():
+    class Tag:
+        def __init__(self, text):
+            self.text = text
+
+    hint = Annotated[Tag, PlainValidator(Tag), PlainSerializer(lambda tag: tag.text)]
+    assert declare(App(), "t", hint, {}).new_job(Tag("a")).payload == {"value": "a"}
 
 
 def test_a_wrong_call_says_what_to_write():

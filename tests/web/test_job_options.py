@@ -1,5 +1,7 @@
 """An enqueue's options, over HTTP and on the job's page."""
 
+from tests.web.tokens import FULL
+
 
 def test_options_go_in_and_come_back(api):
     options = {"timeout": 90, "debounce": 60, "maxWait": 300, "meta": {"request_id": "<r1>"}}
@@ -7,6 +9,7 @@ def test_options_go_in_and_come_back(api):
     job_id = api.post("/api/jobs/enqueue", json=body).json()["id"]
     job = api.get(f"/api/jobs/{job_id}").json()
     assert ({name: job[name] for name in options}, job["expiresAt"]) == (options, "2040-01-01T00:00:00Z")
+    api.post("/login", data={"token": FULL})
     page = api.get(f"/jobs/{job_id}").text
     assert all(words in page for words in ("Expires", "Max wait", "&lt;r1&gt;"))
 

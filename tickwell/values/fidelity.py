@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
+from enum import Enum
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from tickwell.errors import EnqueueError
 from tickwell.values.payloads import (
+    LEAVES,
     SECRETS,
     as_json,
     encode_payload,
@@ -112,6 +114,9 @@ def _changes(given: Any, arrived: Any, path: str, strict: bool, exact: bool) -> 
     if type(given) in _SCALARS:
         if exact and given != arrived:
             yield _describe(given, arrived, path)
+    elif type(given) in LEAVES:
+        if not _equal(given, arrived):
+            yield _describe(given, arrived, path)
     elif strict and not _same_kind(given, arrived):
         yield _describe(given, arrived, path)
     elif (fields := fields_of(given)) is not None:
@@ -142,14 +147,17 @@ def _changes_in_mapping(given: Mapping[Any, Any], arrived: Any, path: str, stric
         return
     for key, value in given.items():
         if key in others:
-            yield from _changes(value, others[key], f"{path}.{key}", strict, exact)
+            if type(value) not in LEAVES or value != others[key]:
+                yield from _changes(value, others[key], f"{path}.{key}", strict, exact)
         elif exact:
             yield f"{path}.{key} would not arrive under that key. JSON's keys are text, unless an annotation says more"
 
 
 def _same_kind(given: Any, arrived: Any) -> bool:
+    if type(given) is type(arrived):
+        return True
     if fields_of(given) is not None:
-        return type(given) is type(arrived)
+        return False
     return all(isinstance(given, kind) == isinstance(arrived, kind) for kind in (list, tuple, Mapping))
 
 
@@ -166,6 +174,10 @@ def _equal(given: Any, arrived: Any) -> bool:
     if isinstance(given, datetime) and isinstance(arrived, datetime) and given.tzinfo and arrived.tzinfo:
         with suppress(OverflowError):
             return given.astimezone(UTC) == arrived.astimezone(UTC)
+    # A class that only its model knows how to write, and that has no equality, is taken on trust.
+    kind: Any = type(given)
+    if kind is type(arrived) and kind.__eq__ is object.__eq__ and not isinstance(given, Enum):
+        return True
     try:
         return bool(given == arrived)
     except (TypeError, ValueError):  # An array, which compares item by item.

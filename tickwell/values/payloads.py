@@ -8,9 +8,11 @@ import warnings
 from _json import encode_basestring, make_encoder
 from collections import deque
 from collections.abc import Callable, Mapping
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from functools import cache
 from typing import Any
+from uuid import UUID
 
 from pydantic import BaseModel, Secret, SecretBytes, SecretStr, TypeAdapter, ValidationError
 from pydantic_core import to_jsonable_python
@@ -24,6 +26,8 @@ MAX_KEYS = 500
 # An escaped NUL, as opposed to a backslash followed by the letters u0000.
 ESCAPED_NUL = re.compile(r"(?<!\\)((?:\\\\)*)\\u0000")
 UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+# The usual values that hold no other. Asking a model's class, or an abstract one, is far slower.
+LEAVES = frozenset({str, int, float, bool, type(None), UUID, datetime, date, timedelta, Decimal})
 SECRETS = (SecretStr, SecretBytes, Secret)
 
 Convert = Callable[[Any], Any]
@@ -90,6 +94,8 @@ def _keep_float(match: re.Match[str]) -> str:
 
 def fields_of(value: Any) -> dict[str, Any] | None:
     """Of a model or a dataclass."""
+    if type(value) is dict:
+        return None
     if isinstance(value, BaseModel):
         held = vars(value)
         return {name: held[name] for name in type(value).model_fields if name in held} | (value.model_extra or {})
@@ -99,10 +105,10 @@ def fields_of(value: Any) -> dict[str, Any] | None:
 
 
 def secret_at(value: Any, path: str, depth: int = 0) -> str | None:
+    if type(value) in LEAVES or depth > MAX_DEPTH:
+        return None
     if isinstance(value, SECRETS):
         return f"{path} is a secret, and payloads are shown to operators. Pass its name, and look it up in the handler"
-    if isinstance(value, str | int | float) or depth > MAX_DEPTH:
-        return None
     if isinstance(value, list | tuple | set | frozenset | deque):
         value = dict(enumerate(value))
     children = value if isinstance(value, Mapping) else fields_of(value) or {}

@@ -175,8 +175,8 @@ def _equal(given: Any, arrived: Any) -> bool:
         with suppress(OverflowError):
             return given.astimezone(UTC) == arrived.astimezone(UTC)
     # A class that only its model knows how to write, and that has no equality, is taken on trust.
-    kind: Any = type(given)
-    if kind is type(arrived) and kind.__eq__ is object.__eq__ and not isinstance(given, Enum):
+    compare: object = type(given).__eq__
+    if type(given) is type(arrived) and compare is vars(object)["__eq__"] and not isinstance(given, Enum):
         return True
     try:
         return bool(given == arrived)

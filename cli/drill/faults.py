@@ -99,8 +99,8 @@ def clog_worker(stage: Stage, strike: Strike) -> None:
     stage.struck.add(worker)
 
     def has_left() -> bool:
-        stage.load.enqueue([Work("clog", priority="high", pid=worker.pid)] * 8)
-        time.sleep(0.5)
+        stage.load.enqueue([Work("clog", priority="high", pid=worker.pid)] * 24)
+        time.sleep(1)
         return worker.status is not None
 
     stage.wait(f"{worker.name} to give up on its hung threads", has_left)

@@ -147,6 +147,8 @@ def clog(job: Job) -> int:
     if os.getpid() == job.payload["pid"]:
         record("hung", job)
         time.sleep(_FOR_EVER)
+    # Or the quickest peer would take them all.
+    time.sleep(TIMEOUT / 2)
     return _finish(job)
 
 

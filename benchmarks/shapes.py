@@ -10,7 +10,7 @@ import psycopg
 
 from benchmarks.lab import fresh_lab
 
-_WINDOW = 3
+_WINDOW = 2.5
 # `n` counts the jobs from 0.
 _FILL = """
     insert into tickwell.job_queue (job_type, queue, org, payload, run_at)
@@ -35,9 +35,9 @@ class Shape(NamedTuple):
     in_release: bool = True
 
 
-_MANY = {"count": 40_000}
+_MANY = {"count": 70_000}
 _BY_TYPE = {"job_type": "'t' || n % 200"}
-_BY_OWNER = _MANY | {"org": "'org' || n / 40"}
+_BY_OWNER = _MANY | {"org": "'org' || n / 70"}
 _FUTURE_OWNERS = {"count": 100_000, "org": "'later' || n", "delay": "'1 day'"}
 _ARGUMENTS = {"payload": "jsonb_build_object('user_id', n, 'template', 'welcome', 'urgent', true)"}
 SHAPES = {
@@ -61,8 +61,8 @@ SHAPES = {
         [{"count": 4000} | _BY_TYPE],
         {"types": 200, "handler": "sleeps", "seconds": 0.02},
     ),
-    "transaction": Shape("One insert in `job.transaction()`, plain", [{"count": 15_000}], {"handler": "inserts"}),
-    "transaction_async": Shape("The same, async", [{"count": 15_000}], {"handler": "inserts_async"}),
+    "transaction": Shape("One insert in `job.transaction()`, plain", [{"count": 25_000}], {"handler": "inserts"}),
+    "transaction_async": Shape("The same, async", [{"count": 25_000}], {"handler": "inserts_async"}),
     "isolation": Shape(
         "Process isolation", [_MANY], {"handler": "nothing_in_a_thread", "isolation": "process"}, warm_up=4
     ),

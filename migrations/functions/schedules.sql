@@ -79,11 +79,13 @@ begin
         new.expand_from := least(new.expand_from, since);
     end if;
     if old.overlap = 'allow' and new.overlap <> 'allow' then
-        -- A tick that still has its deadline has not begun. One that was given the turn before `allow` must ask again.
+        -- A tick has not begun if it still has its deadline, or if an operator has just retried it. One that was given
+        -- the turn before `allow` must ask again.
         update tickwell.job_queue
         set gate = tickwell.first_gate(new.overlap, tick_kind, run_at <= clock_timestamp()), held_for = null
         where schedule = old.name and (gate is null or gate = 'open') and finished_at is null
-            and (runs = 0 or start_by is not null);
+            and (runs = 0 or start_by is not null
+                or (status = 'pending' and wait_reason is null and tick_kind in ('manual', 'backfill')));
         -- Only listed: locking a running job until the editor commits would stop its lease from being renewed.
         new.ungated_ticks := array(
             select id from tickwell.job_queue where schedule = old.name and gate is null and finished_at is null

@@ -120,6 +120,16 @@ def test_retried_ticks_follow_the_overlap_that_the_schedule_has_now(world, overl
     assert order_of_runs(world) == [10, 20, 30]
 
 
+def test_ticks_that_were_retried_under_allow_run_one_at_a_time_after_it(world):
+    world.create()
+    world.wait(30, verdict="dead")
+    world.finish(verdict="dead")
+    for _ in range(3):
+        world.do("retry")
+    world.edit(overlap="queue")
+    assert order_of_runs(world) == [10, 20, 30]
+
+
 def test_ticks_that_never_began_under_allow_run_one_at_a_time_after_it(world):
     world.create()
     world.wait(30)

@@ -72,6 +72,8 @@ class Model:
                 if schedule.overlap == "allow" and not job.ended:
                     # One that was put back unstarted can be told from one that began only by its deadline.
                     job.had_turn &= job.begun or job.deadline == math.inf or job.kind == "catch-up" or job.missed
+                    if job.just_retried:
+                        job.begun = job.had_turn = False
                     job.exempt = job.had_turn
         if "deleted" in changes:
             left = "allow" if schedule.overlap == "allow" else "queue"
@@ -100,7 +102,7 @@ class Model:
         job.attempts = 0 if reset else job.attempts
         job.max_attempts = max(job.max_attempts, job.attempts + 1)
         job.status, job.code, job.ended_at, job.deadline, job.missed = "pending", None, None, math.inf, False
-        job.catch_ups = set()
+        job.catch_ups, job.just_retried = set(), True
         if job.kind in ("live", "catch-up"):
             job.kind = "manual"
 
@@ -133,7 +135,7 @@ class Model:
             claims.check_start(self, job, worker)
             claims.check_priority(self, job, worker)
             job.status, job.worker, job.attempts, job.runs = "running", worker.name, job.attempts + 1, job.runs + 1
-            job.begun_before, job.begun, job.had_turn = job.begun, True, True
+            job.begun_before, job.begun, job.had_turn, job.just_retried = job.begun, True, True, False
         for schedule in self.schedules.values():
             ticks.check_judged(schedule, self.now)
         for job in self.unfinished():

@@ -88,6 +88,7 @@ class Job:
     last_due: float = 0
     # Claimed since then.
     had_turn: bool = False
+    just_retried: bool = False
     # It was under way when `allow` ended.
     exempt: bool = False
     # The policies that may have judged it: those in force since it came due, and since it was missed.

@@ -56,7 +56,7 @@ def roles(server):
     return addresses
 
 
-@pytest.mark.parametrize("role", ["owner"])
+@pytest.mark.parametrize("role", ["owner", "node"])
 def test_a_role_can_take_a_backup(server, roles, role):
     subprocess.run([server.binaries / "pg_dump", "--format=custom", "--file=tickwell.dump", roles[role]], check=True)
 

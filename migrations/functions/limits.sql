@@ -102,25 +102,33 @@ create or replace function tickwell.fair_candidates(
 )
 language plpgsql as $$
 declare
-    owners text[] := array(
-        with recursive turn (owner, wrapped, is_new) as (
-            select last_owner collate "C", false, false
-            union all
-            select coalesce(next.owner, ''), wrapped or next.owner is null, next.owner is not null
-            from turn left join lateral (
-                select j.owner from tickwell.jobs_in_line as j
-                where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
-                    and sorted and j.owner > turn.owner
-                order by j.owner limit 1
-            ) as next on true
-            where not wrapped or next.owner <= last_owner
-        )
-        select owner from turn
-        where is_new and (not per ? field or tickwell.room_for(tickwell.concurrency_key(field, owner), per, in_use) > 0)
-        limit slots
-    );
+    owners text[];
 begin
+    -- Each owner's oldest job. With as many owners as slots, that is all.
+    with recursive turn (owner, id, wrapped) as (
+        select last_owner collate "C", null::bigint, false
+        union all
+        select coalesce(next.owner, ''), next.id, wrapped or next.id is null
+        from turn left join lateral (
+            select j.owner, j.id from tickwell.jobs_in_line as j
+            where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
+                and sorted and j.owner > turn.owner
+                and run_at <= now and tickwell.may_start(start_by, schedule, scheduled_for, now)
+            order by j.owner, run_at, j.id limit 1 for no key update skip locked
+        ) as next on true
+        where not wrapped or next.owner <= last_owner
+    )
+    select array_agg(owner), array_agg(id) into owners, ids from (
+        select owner, id from turn
+        where id is not null
+            and (not per ? field or tickwell.room_for(tickwell.concurrency_key(field, owner), per, in_use) > 0)
+        limit slots
+    ) as first;
     last_owner := coalesce(owners[cardinality(owners)], last_owner);
+    if cardinality(ids) = slots then
+        return;
+    end if;
+
     ids := array(
         select job.id from unnest(owners) with ordinality as turn (owner, place), lateral (
             select id from tickwell.jobs_in_line as j

@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import Any
 
 import psycopg
@@ -27,10 +28,11 @@ from tickwell.worker.surveyor import Surveyor
 _SECOND_LOOK, _THIRD_LOOK = 0.05, 0.5
 _PAUSE_WHEN_CONTENDED = 0.001
 _LOCK_PATIENCE = 2
+# More successes than this are better written beside the claim, on another of the server's cores.
+_MOST_RIDERS = 40
 
 
-def _lane_of(attempt: Attempt) -> Key:
-    return attempt.job_type, attempt.queue, attempt.priority, int(attempt.is_live_tick)
+_lane_of: Callable[[Attempt], Key] = attrgetter("job_type", "queue", "priority", "is_live_tick")
 
 
 class Dispatcher:
@@ -98,7 +100,7 @@ class Dispatcher:
             self._third_look = loop.call_later(_THIRD_LOOK, self._look_once_more)
 
     def attempt_is_ending(self, attempt: Attempt) -> None:
-        """Its success will be written by the next claim, or its outcome has just been written."""
+        """Its success will be written by the next claim."""
         if attempt.job_type in self._limited:
             self._lanes.note_freed_limit(_lane_of(attempt), self._now())
         self._alarm.ring()
@@ -106,11 +108,12 @@ class Dispatcher:
     def outcomes_written(self, attempts: list[Attempt]) -> None:
         """Apart from a claim. Their jobs may be back in line."""
         since = self._now() - 1
-        for attempt in attempts:
-            self._note(_lane_of(attempt), since)
-            self.attempt_is_ending(attempt)
-            if attempt.scheduled_for is not None:
-                self._judge_at = 0
+        for lane in set(map(_lane_of, attempts)):
+            self._note(lane, since)
+            if lane[0] in self._limited:
+                self._lanes.note_freed_limit(lane, since)
+        if any(attempt.gated for attempt in attempts):
+            self._judge_at = 0
 
     def stop(self) -> None:
         self._stopping = True
@@ -157,6 +160,9 @@ class Dispatcher:
         horizon = self._now() + self._alarm.take_head_start()
         visits = [] if self._options.in_order and self._held else self._lanes.plan(room, horizon)
         riders = self._reporter.take_riders()
+        if len(riders) > _MOST_RIDERS:
+            self._reporter.take_over(riders)
+            riders = []
         # An idle connection is tried now and then, so that a tick does not find it dead.
         ping_in = self._answered_at + min(self._settings.poll_interval, self._settings.job_lease / 3) - time.monotonic()
         if visits or riders or ping_in <= 0:

@@ -63,7 +63,8 @@ class Findings(NamedTuple):
     taken: Mapping[Key, tuple[int, Position]]
     # From `tickwell.visit_by_rules`: a position, when to come again, the memory and the obstacle.
     notes: Mapping[Key, Sequence[Any]]
-    next_due: Mapping[Key, float]
+    # None if the claim did not look.
+    next_due: Mapping[Key, float] | None
 
 
 class Lanes:
@@ -98,7 +99,9 @@ class Lanes:
         if (lane := self._known.get(key)) is None:
             if key[0] not in self._rules or (self._queues is not None and key[1] not in self._queues):
                 return
-            lane = self._known[key] = Lane(key, as_jsonb(dict(zip(_KEY_FIELDS, key, strict=True)))[:-1])
+            lane = self._known[key] = Lane(
+                key, as_jsonb(dict(zip(_KEY_FIELDS, (*key[:3], int(key[3])), strict=True)))[:-1]
+            )
         if lane.memory is None and (held or len(self._rules[key[0]]) > 1):
             lane.memory = []
         lane.since = min(lane.since, since)
@@ -171,7 +174,10 @@ class Lanes:
             if found.notes and (note := found.notes.get(lane.key)):
                 position, (again, lane.memory, obstacle) = (note[0], note[1]), note[2:]
             lane.since = min(lane.since, position)
-            again = now if taken == slots else min(again or math.inf, found.next_due.get(lane.key, math.inf))
+            if taken == slots or found.next_due is None:
+                again = now
+            else:
+                again = min(again or math.inf, found.next_due.get(lane.key, math.inf))
             if obstacle is None:
                 lane.contended_since = None
             elif obstacle == "contended":

@@ -1,8 +1,10 @@
 """A worker's statements. The logic is in the functions of migrations/functions."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import UTC
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from tickwell.handlers.attempt import Attempt
@@ -16,6 +18,10 @@ RELEASE_ONCE = "select tickwell.release_once(%s, %s, %s, %s, %s)"
 
 # An attempt, how it ended, and when on the monotonic clock.
 Report = tuple[Attempt, Outcome, float]
+
+
+# Of a row of `tickwell.take_jobs`.
+_lane_of, _position_of = itemgetter(5, 6, 14, 15), itemgetter(-1, 0)
 
 
 class Survey(NamedTuple):
@@ -66,18 +72,18 @@ async def take_jobs(
         (worker, f"{lease} s", job_types, plain, ruled, slots, done, _results(successes)),
     )
     last = rows.pop()
+    rows.sort(key=_position_of)
     attempts = [Attempt(*row[:-1]) for row in rows]
-    positions: dict[Key, list[Position]] = {}
-    for attempt, row in zip(attempts, rows, strict=True):
-        key = (attempt.job_type, attempt.queue, attempt.priority, attempt.is_live_tick)
-        positions.setdefault(key, []).append((row[-1], row[0]))
+    for attempt in attempts:
         if attempt.scheduled_for is not None:
             attempt.scheduled_for = attempt.scheduled_for.astimezone(UTC)
+    lanes = list(map(_lane_of, rows))
+    counts = Counter(lanes)
     notes, next_due = json.loads(last[7]) if last[7] else (None, None)
     found = Findings(
-        {key: (len(each), max(each)) for key, each in positions.items()},
+        {lane: (counts[lane], _position_of(row)) for lane, row in dict(zip(lanes, rows, strict=True)).items()},
         {tuple(note[:4]): note[4:] for note in notes or ()},
-        {tuple(lane[:4]): lane[4] for lane in next_due or ()},
+        {tuple(lane[:4]): lane[4] for lane in next_due or ()} if last[7] else None,
     )
     return Claim(attempts, last[-1], last[1] or 0, found)
 
@@ -91,7 +97,7 @@ async def sort_by_owner(
     session: AsyncSession, lane: Key, field: str, since: Position, batch: int
 ) -> tuple[int, Position | None]:
     query = "select * from tickwell.sort_by_owner(row(%s::text, %s::text, %s::text, %s::int), %s, %s, %s, %s)"
-    ((moved, at, job_id),) = await session.rows(query, (*lane, field, *since, batch))
+    ((moved, at, job_id),) = await session.rows(query, (*lane[:3], int(lane[3]), field, *since, batch))
     return moved, None if at is None else (at, job_id)
 
 

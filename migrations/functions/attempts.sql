@@ -94,10 +94,12 @@ declare
     stopped bigint[] := array(select id from jsonb_to_recordset(others) as o (id bigint, stopped boolean) where o.stopped);
     batch record;
 begin
-    -- Whoever waits for jobs' rows takes them in the order of their ids, so nobody deadlocks.
-    perform from tickwell.job_queue
-    where id = any (ids || array(select (jsonb_array_elements(others) -> 'id')::bigint)) and locked_by = worker
-    order by id for no key update;
+    -- Whoever waits for jobs' rows takes them in the order of their ids, so nobody deadlocks. One statement does anyway.
+    if others <> '[]' or runs[1] <> any (runs) then
+        perform from tickwell.job_queue
+        where id = any (ids || array(select (jsonb_array_elements(others) -> 'id')::bigint)) and locked_by = worker
+        order by id for no key update;
+    end if;
 
     for batch in select o.run, array_agg(o.id) as ids from unnest(ids, runs) as o (id, run) group by o.run loop
         if tickwell.mark_done(worker, batch.ids, batch.run, results) < cardinality(batch.ids) then
@@ -106,7 +108,10 @@ begin
             where (select j.locked_by = worker and j.runs = batch.run from tickwell.job_queue as j where j.id = sent.id) is not true;
         end if;
     end loop;
-    perform tickwell.pass_turn(name) from tickwell.gated_schedules(ids) as name;
+    perform from tickwell.job_queue where gate = 'parked' and finished_at is null order by schedule limit 1;
+    if found then
+        perform tickwell.pass_turn(name) from tickwell.gated_schedules(ids) as name;
+    end if;
 
     if stopped <> '{}' then
         perform tickwell.evict_stale_attempts(array(select id from tickwell.job_queue where id = any (stopped) and locked_by = worker

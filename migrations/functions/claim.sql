@@ -48,6 +48,7 @@ end $$;
 --
 -- The last row has no job. Its `due_at` is the clock, and its `run` counts the successes that were written. Its
 -- `payload_json` has the notes of the ruled visits and, if slots are left, when the visited lanes have their next jobs.
+-- A lone plain visit that found something spares its jobs the wait for that, and will be repeated.
 create or replace function tickwell.take_jobs(
     worker text, lease interval, job_types jsonb, plain jsonb, ruled jsonb, slots int, done_ids bigint[], results jsonb
 )
@@ -98,7 +99,7 @@ begin
             idempotency_key::text, schedule::text, scheduled_for, org::text, gate is not null, traceparent, priority::text,
             schedule is not null and tick_kind is null, options::text, date_part('epoch', run_at);
         get diagnostics taken = row_count;
-        if taken < slots or notes is not null then
+        if taken = 0 or notes is not null or (taken < slots and plain -> 1 is not null) then
             payload_json := json_build_array(notes, case when taken < slots then tickwell.next_due(coalesce(plain || ruled, plain, ruled), now) end);
         end if;
     elsif done_ids is null then

@@ -133,3 +133,19 @@ def test_an_enqueue_is_logged_but_never_printed(client, caplog, capsys):
         job = client.enqueue("t")
     assert caplog.messages == [f"job.enqueued job_id={job.id} job_type='t' created=True"]
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_large_batch_is_all_or_nothing_and_in_order_though_it_goes_in_parts(client, db):
+    jobs = [NewJob("t", n, queue=f"q{n // 600}") for n in range(1001)]
+    with pytest.raises(EnqueueError, match="Job 1002 of 1002"):
+        client.enqueue_many([*jobs, NewJob("")])
+    db.execute("alter table tickwell.job_queue add constraint refuses check (payload <> '700')")
+    with pytest.raises(psycopg.errors.CheckViolation):
+        client.enqueue_many(jobs)
+    assert db.value(COUNT) == 0
+
+    db.execute("alter table tickwell.job_queue drop constraint refuses")
+    ids = [job.id for job in client.enqueue_many(jobs)]
+    assert db.rows("select id, payload from tickwell.job_queue order by run_at, id") == list(
+        zip(ids, range(1001), strict=True)
+    )

@@ -80,4 +80,4 @@ class AsyncClient:
         if connection is None or not jobs:
             return await in_thread(self._client._send, jobs, None)
         statement = enqueue_statement(jobs, self._client._job_types, commits_at_once=False)
-        return self._client._announce(jobs, statement, await run_on_async(connection, statement))
+        return self._client._announce(jobs, statement.queues, await run_on_async(connection, statement))

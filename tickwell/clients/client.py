@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 from weakref import WeakSet
 
 from tickwell.clients.connections import CallersConnection, run_on
-from tickwell.clients.enqueue import Statement, enqueue_statement
+from tickwell.clients.enqueue import can_go_in_parts, enqueue_statement, send_in_parts
 from tickwell.clients.new_job import Enqueued, EnqueueOptions, KnownApp, NewJob, after_hooks, make_job
 from tickwell.redis_link import WakeUpSender
 from tickwell.storage.connection import Row
@@ -55,7 +55,7 @@ class Client:
         return self.enqueue_many([make_job(job_type, payload, options)], connection=connection)[0]
 
     def enqueue_many(self, jobs: Iterable[NewJob], *, connection: CallersConnection = None) -> list[Enqueued]:
-        """Add all of the jobs or none, in one statement. The answers are in the same order."""
+        """Add all of the jobs or none, in one transaction. The answers are in the same order."""
         return self._send(after_hooks(jobs, self._app), connection)
 
     def wait(self, job_id: int, timeout: Duration | None = None) -> Any:
@@ -111,10 +111,14 @@ class Client:
             return []
         if connection is None:
             connection = self._implied_connection()
+        if connection is None and can_go_in_parts(jobs):
+            return self._announce(jobs, *send_in_parts(self._database, jobs, self._job_types))
         statement = enqueue_statement(jobs, self._job_types, commits_at_once=connection is None)
         if connection is None:
-            return self._announce(jobs, statement, self._database.rows(statement.query, statement.parameters))
-        return self._announce(jobs, statement, run_on(connection, statement))
+            rows = self._database.rows(statement.query, statement.parameters, prepare=True)
+        else:
+            rows = run_on(connection, statement)
+        return self._announce(jobs, statement.queues, rows)
 
     @cached_property
     def _settings(self) -> "Settings":
@@ -133,9 +137,9 @@ class Client:
         url = self._settings.redis_url
         return WakeUpSender(url.get_secret_value()) if url else None
 
-    def _announce(self, jobs: Sequence[NewJob], statement: Statement, rows: list[Row]) -> list[Enqueued]:
+    def _announce(self, jobs: Sequence[NewJob], queues: Iterable[str], rows: list[Row]) -> list[Enqueued]:
         if self._wake_ups is not None:
-            self._wake_ups.send(statement.queues)
+            self._wake_ups.send(queues)
         # A library prints nothing unasked, which an unconfigured structlog would.
         structlog = sys.modules.get("structlog")
         if structlog is not None and structlog.is_configured():

@@ -1,6 +1,7 @@
 """A pool of connections for callers that come and go: clients, handlers, the web server."""
 
 import os
+import sys
 import threading
 import time
 import weakref
@@ -24,11 +25,13 @@ from tickwell.storage.connection import (
     was_hung_up,
 )
 from tickwell.storage.schema import require_schema
+from tickwell.storage.server import is_proxied
 
 Parameters = Sequence[Any] | Mapping[str, Any] | None
 T = TypeVar("T")
 
 _DEADLOCKS_TO_OUTLAST = 5
+_PREPARE_ON_REQUEST = {"prepare_threshold": sys.maxsize}
 
 
 class Database:
@@ -80,9 +83,10 @@ class Database:
                 connection.execute("select set_config('tickwell.actor', %s, true)", (actor,))
             yield connection
 
-    def rows(self, query: str, parameters: Parameters = None) -> list[Row]:
+    def rows(self, query: str, parameters: Parameters = None, *, prepare: bool = False) -> list[Row]:
+        """`prepare` is for a hot statement whose plan does not depend on its values. A proxy turns it off."""
         try:
-            return self._rows(query, parameters)
+            return self._rows(query, parameters, prepare)
         except DatabaseUnavailable as error:
             # A demoted server wrote nothing, so the new primary can safely be asked.
             if isinstance(error.__cause__, psycopg.errors.ReadOnlySqlTransaction):
@@ -111,9 +115,9 @@ class Database:
         if self._pool is not None and self._pid == os.getpid():
             self._discard(self._pool)
 
-    def _rows(self, query: str, parameters: Parameters) -> list[Row]:
+    def _rows(self, query: str, parameters: Parameters, prepare: bool = False) -> list[Row]:
         with self.connection() as connection:
-            cursor = connection.execute(query.encode(), parameters)
+            cursor = connection.execute(query.encode(), parameters, prepare=prepare)
             return [] if cursor.rownumber is None else cursor.fetchall()
 
     def _borrow(self) -> tuple[ConnectionPool[Connection], Connection]:
@@ -150,13 +154,13 @@ class Database:
                 if self._last_failure[0] > asked_at:
                     raise DatabaseUnavailable(self._last_failure[1])
                 try:
-                    self._probe()
+                    proxied = self._probe()
                 except DatabaseUnavailable as error:
                     self._last_failure = (time.monotonic(), str(error))
                     raise
                 self._pool = ConnectionPool(
                     connection_class=Connection,
-                    kwargs=connection_options(self.dsn, "tickwell"),
+                    kwargs=connection_options(self.dsn, "tickwell") | ({} if proxied else _PREPARE_ON_REQUEST),
                     min_size=0,
                     max_size=self._size,
                     max_waiting=self._max_waiting,
@@ -168,11 +172,15 @@ class Database:
                 self._finalizer = weakref.finalize(self, _close_pool, self._pool, self._pid)
             return self._pool
 
-    def _probe(self) -> None:
-        """The pool connects in the background and keeps the reason for a failure to itself."""
+    def _probe(self) -> bool:
+        """The pool connects in the background and keeps the reason for a failure to itself.
+
+        Returns whether there is a proxy on the way.
+        """
         with connect(self.dsn, patience=min(self._patience, 10)) as connection:
             try:
                 require_schema(connection)
+                return is_proxied(connection)
             except psycopg.OperationalError as error:
                 raise unreachable(self.dsn, error) from None
 

@@ -15,17 +15,20 @@ _ASK_AGAIN_AFTER = 300
 
 @dataclass(frozen=True)
 class Server:
-    # A proxy tells its clients a process id of its own making.
     proxied: bool
     # The proxy hands its server connections from client to client, so no session state can be relied on.
     pooled: bool
     isolation: str
 
 
+def is_proxied(connection: Connection) -> bool:
+    """A proxy tells its clients a process id of its own making."""
+    return connection.execute("select pg_backend_pid()").fetchone() != (connection.info.backend_pid,)
+
+
 def describe_server(connection: Connection, dsn: str) -> Server:
-    query = "select pg_backend_pid(), current_setting('default_transaction_isolation')"
-    pid, isolation = connection.execute(query).fetchall()[0]
-    proxied = pid != connection.info.backend_pid
+    proxied = is_proxied(connection)
+    isolation = connection.execute("show default_transaction_isolation").fetchall()[0][0]
     return Server(proxied, proxied and not _keeps_sessions(dsn, time.monotonic() // _ASK_AGAIN_AFTER), isolation)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import psycopg
 import structlog
+from psycopg import abc
 from psycopg.adapt import Transformer
 from psycopg.generators import execute
 from psycopg.pq import Format
@@ -113,7 +114,7 @@ class AsyncSession:
         self._connection: AsyncConnection | None = None
         self._may_prepare = False
         # By query: its name if it is prepared, its text for the server, and the loaders of its columns.
-        self._known: dict[str, tuple[bytes | None, bytes, Transformer]] = {}
+        self._known: dict[str, tuple[bytes | None, bytes, abc.Transformer]] = {}
         self.pooled = False
 
     async def open(self) -> AsyncConnection:

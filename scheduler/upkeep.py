@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from tickwell.node.logs import log
+from tickwell.node.watching import review_watches
 from tickwell.scheduler import statements
 from tickwell.scheduler.lease import Lease
 from tickwell.scheduler.planning import ticks_in
@@ -52,7 +53,11 @@ def count_and_prune(session: Session, term: Term, settings: Settings) -> bool:
     return count_endings(session, term, settings) or prune(session, term, settings)
 
 
-CHORES: list[Chore] = [judge_ticks, record_unexpanded_spans, bury_unhandled_jobs, count_and_prune]
+def watch_schedules(session: Session, term: Term, settings: Settings) -> bool:
+    return review_watches(session)
+
+
+CHORES: list[Chore] = [judge_ticks, record_unexpanded_spans, bury_unhandled_jobs, count_and_prune, watch_schedules]
 
 
 class Upkeep:

@@ -51,13 +51,15 @@ begin
 
     -- Only a changed declaration is applied, so an operator's edit stands until the code changes.
     insert into tickwell.schedules as s (
-        name, job_type, cron, timezone, payload, catch_up, overlap, queue, priority, jitter, grace, app, declared
+        name, job_type, cron, timezone, payload, catch_up, overlap, queue, priority, jitter, grace, app, declared,
+        alert_after, ping
     )
     select entry.key, d.job_type, d.cron, d.timezone, d.payload, d.catch_up, d.overlap, d.queue, d.priority,
-           make_interval(secs => d.jitter), make_interval(secs => d.grace), me.app, entry.value
+           make_interval(secs => d.jitter), make_interval(secs => d.grace), me.app, entry.value,
+           make_interval(secs => d.alert_after), d.ping
     from jsonb_each(wanted) as entry, jsonb_to_record(entry.value) as d (
         job_type text, cron text, timezone text, payload jsonb, catch_up text, overlap text, queue text, priority text,
-        jitter float8, grace float8
+        jitter float8, grace float8, alert_after float8, ping text
     )
     where not exists (
         select from tickwell.schedules as have
@@ -67,7 +69,11 @@ begin
     set job_type = excluded.job_type, cron = excluded.cron, timezone = excluded.timezone, payload = excluded.payload,
         catch_up = excluded.catch_up, overlap = excluded.overlap, queue = excluded.queue, priority = excluded.priority,
         jitter = excluded.jitter, grace = excluded.grace, declared = excluded.declared,
-        org = excluded.org, starts_at = excluded.starts_at, ends_at = excluded.ends_at
+        org = excluded.org, starts_at = excluded.starts_at, ends_at = excluded.ends_at,
+        -- Code that has never spoken of these leaves an operator's alone.
+        alert_after = case when (s.declared || excluded.declared) ? 'alert_after'
+            then excluded.alert_after else s.alert_after end,
+        ping = case when (s.declared || excluded.declared) ? 'ping' then excluded.ping else s.ping end
     where s.app = excluded.app;
 
     return array(

@@ -9,7 +9,17 @@ return date_trunc('second', clock_timestamp()) + interval '1 second';
 create or replace function tickwell.definition(schedule tickwell.schedules) returns jsonb
 language sql stable
 return to_jsonb(schedule)
-    - '{app,declared,expand_from,deferred_until,error,ungated_ticks,version,created_at,updated_at}'::text[];
+    - '{app,declared,expand_from,deferred_until,error,ungated_ticks,version,created_at,updated_at}'::text[]
+    - '{watched_from,watched_tick,watch_at,overdue}'::text[];
+
+-- The same for the audit log, which keeps no monitor's address.
+create or replace function tickwell.audited_definition(schedule tickwell.schedules) returns jsonb
+language plpgsql stable as $$
+begin
+    return tickwell.definition(schedule) - '{alert_after,ping}'::text[] || jsonb_strip_nulls(
+        jsonb_build_object('alert_after', schedule.alert_after, 'ping', tickwell.masked_ping(to_jsonb(schedule.ping)))
+    );
+end $$;
 
 
 -- A tick that an operator has asked for by a retry is no longer the schedule's to take back.
@@ -55,8 +65,9 @@ begin
 end $$;
 
 -- Runs with the schedule's row locked, so it and an expansion of that row never interleave.
+-- It has its owner's rights, since an editor's grants name the columns that `job_queue` had when they were given.
 create or replace function tickwell.change_schedule() returns trigger
-language plpgsql as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     since timestamptz := tickwell.next_second();
 begin
@@ -99,6 +110,9 @@ begin
     return new;
 end $$;
 
+-- Or anybody could hang it on a table of their own.
+revoke execute on function tickwell.change_schedule() from public;
+
 create or replace function tickwell.audit_schedule() returns trigger
 language plpgsql as $$
 declare
@@ -106,12 +120,16 @@ declare
 begin
     if tg_op = 'INSERT' then
         insert into tickwell.audit_log (action, target, detail)
-        values ('schedule.create', new.name, tickwell.definition(new));
+        values ('schedule.create', new.name, tickwell.audited_definition(new));
     elsif tg_op = 'DELETE' then
         insert into tickwell.audit_log (action, target, detail)
-        values ('schedule.delete', old.name, tickwell.definition(old));
+        values ('schedule.delete', old.name, tickwell.audited_definition(old));
     elsif old.version <> new.version then
-        select jsonb_object_agg(key, jsonb_build_object('from', before.value, 'to', after.value)) into changes
+        select jsonb_object_agg(key, case
+            when key = 'ping' then
+                jsonb_build_object('from', tickwell.masked_ping(before.value), 'to', tickwell.masked_ping(after.value))
+            else jsonb_build_object('from', before.value, 'to', after.value)
+        end) into changes
         from jsonb_each(tickwell.definition(old)) as before
         join jsonb_each(tickwell.definition(new)) as after using (key)
         where before.value <> after.value;
@@ -136,7 +154,7 @@ begin
             tickwell.keep_unexpanded_span(schedule, tickwell.next_second())
     from tickwell.schedules as schedule;
     insert into tickwell.audit_log (action, target, detail)
-    select 'schedule.delete', schedule.name, tickwell.definition(schedule) from tickwell.schedules as schedule;
+    select 'schedule.delete', schedule.name, tickwell.audited_definition(schedule) from tickwell.schedules as schedule;
     return null;
 end $$;
 
@@ -146,12 +164,12 @@ create or replace trigger check_new_schedule before insert on tickwell.schedules
 create or replace trigger change_schedule
     before delete or update of
         name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org,
-        starts_at, ends_at, jitter, grace
+        starts_at, ends_at, jitter, grace, alert_after, ping
     on tickwell.schedules for each row execute function tickwell.change_schedule();
 create or replace trigger audit_schedule
     after insert or delete or update of
         name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org,
-        starts_at, ends_at, jitter, grace
+        starts_at, ends_at, jitter, grace, alert_after, ping
     on tickwell.schedules for each row execute function tickwell.audit_schedule();
 create or replace trigger delete_all_schedules before truncate on tickwell.schedules
     for each statement execute function tickwell.delete_all_schedules();

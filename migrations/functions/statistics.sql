@@ -14,6 +14,21 @@ create or replace function tickwell.bucket(value float8, bounds float8[]) return
 language sql immutable
 return width_bucket(value - 1e-7, bounds);
 
+-- For percentiles: eight buckets to each doubling, from a millisecond up.
+create or replace function tickwell.duration_bucket(seconds float8) returns int
+language sql immutable
+return case when seconds is not null then floor(8 * ln(greatest(seconds * 1000, 1)) / ln(2::float8))::int end;
+
+create or replace function tickwell.add_counts(one jsonb, other jsonb) returns jsonb
+language sql immutable
+return one || coalesce((
+    select jsonb_object_agg(key, value::bigint + coalesce((one -> key)::bigint, 0)) from jsonb_each(other)
+), '{}');
+
+-- The lengths of the steps in `type_steps`, and how long each is kept.
+create or replace view tickwell.step_lengths (minutes, kept) as
+    values (2, interval '2 hours'), (60, interval '26 hours'), (360, interval '8 days');
+
 create or replace function tickwell.note_counted_ticks(folded bigint[]) returns void
 language plpgsql as $$
 begin
@@ -47,7 +62,7 @@ begin
         select date_bin('1 minute', finished_at, 'epoch') as minute, queue, job_type, outcome, error_code, attempts,
                first_run_of_tick and wait is not null as is_tick,
                tickwell.bucket(wait, tickwell.second_bounds()) as wait_bucket,
-               tickwell.bucket(run, tickwell.second_bounds()) as run_bucket,
+               tickwell.bucket(run, tickwell.second_bounds()) as run_bucket, tickwell.duration_bucket(run) as duration,
                sum(weight) as n, sum(wait) as wait_sum, max(wait) as wait_max, sum(run) as run_sum
         from (
             select *,
@@ -56,7 +71,7 @@ begin
                    case when outcome in ('done', 'failed') then date_part('epoch', finished_at - started_at) end as run
             from tickwell.endings where finished_at > since and finished_at <= until offset 0
         ) as ending
-        group by 1, 2, 3, 4, 5, 6, 7, 8, 9
+        group by 1, 2, 3, 4, 5, 6, 7, 8, 9, 10
     ),
     outcomes as (
         insert into tickwell.outcome_minutes as known
@@ -79,6 +94,21 @@ begin
         select minute, job_type, error_code, sum(n) from grouped
         where outcome = 'failed' or (outcome = 'dead' and error_code = 'NO_HANDLER') group by 1, 2, 3
         on conflict (minute, job_type, error_code) do update set failures = known.failures + excluded.failures
+    ),
+    steps as (
+        insert into tickwell.type_steps as known
+        select minutes, at, queue, job_type, sum(done), sum(failed), jsonb_object_agg(duration, done + failed)
+        from (
+            select minutes, date_bin(make_interval(mins => minutes), minute, 'epoch') as at, queue, job_type, duration,
+                   coalesce(sum(n) filter (where outcome = 'done'), 0) as done,
+                   coalesce(sum(n) filter (where outcome = 'failed'), 0) as failed
+            from grouped join tickwell.step_lengths on minute > until - kept
+            where duration is not null group by 1, 2, 3, 4, 5
+        ) as by_duration
+        group by 1, 2, 3, 4
+        on conflict (minutes, at, queue, job_type) do update
+        set done = known.done + excluded.done, failed = known.failed + excluded.failed,
+            durations = tickwell.add_counts(known.durations, excluded.durations)
     ),
     admitted as (
         insert into tickwell.metric_series
@@ -117,6 +147,7 @@ declare
     since timestamptz := (select counted_until from tickwell.counting_cursor);
     settled timestamptz := clock_timestamp() - settle;
     until timestamptz;
+    length record;
 begin
     if not exists (select from tickwell.endings where finished_at > since and finished_at <= settled) then
         return false;
@@ -133,9 +164,12 @@ begin
          order by finished_at offset batch limit 1),
         (select finished_at from tickwell.failed_attempts where finished_at > since order by finished_at offset batch limit 1)
     );
-    perform tickwell.add_endings(since, until);
+    perform tickwell.add_endings(since, until), tickwell.note_successes(since, until);
     update tickwell.counting_cursor set counted_until = greatest(since, until);
     delete from tickwell.outcome_minutes where minute < settled - interval '8 days';
     delete from tickwell.failure_minutes where minute < settled - interval '8 days';
+    for length in select * from tickwell.step_lengths loop
+        delete from tickwell.type_steps where minutes = length.minutes and at < settled - length.kept;
+    end loop;
     return until < settled;
 end $$;

@@ -56,3 +56,17 @@ CLAIM_NEWS = """
 ANNOUNCED = "update tickwell.incidents set announced = true, sending_until = '-infinity' where alert = %s"
 RESOLVED = "delete from tickwell.incidents where alert = %s"
 NOT_SENT = "update tickwell.incidents set sending_until = now() + make_interval(secs => %s) where alert = %s"
+
+CLAIM_OUTAGES = "select * from tickwell.claim_outage_news(%s, make_interval(secs => %s))"
+OUTAGES_SENT = "select tickwell.outage_news_sent(%s, %s)"
+OUTAGES_NOT_SENT = """
+    update tickwell.outages set sending_until = now() + make_interval(secs => %s) where schedule = any (%s::text[])
+"""
+
+# Gives a row to the node that speaks for the database.
+STAND_AS_SPEAKER = """
+    insert into tickwell.alert_speaker as present (speaker, expires_at) values (%s, now() + make_interval(secs => %s))
+    on conflict (id) do update set speaker = excluded.speaker, expires_at = excluded.expires_at
+    where present.speaker = excluded.speaker or present.expires_at < now()
+    returning 1
+"""

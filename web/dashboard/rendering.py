@@ -13,6 +13,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from tickwell import __version__
 from tickwell.values.durations import format_duration, relative, roughly
+from tickwell.values.terminal import defuse
 from tickwell.web.dashboard import charts
 from tickwell.web.root_path import root_of
 
@@ -45,6 +46,29 @@ def _utc(instant: datetime) -> str:
     return f"{instant.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
+def _precisely(seconds: float) -> str:
+    """Like `roughly`, with a decimal where one digit alone would hide a change."""
+    if seconds < 1:
+        return roughly(seconds)
+    amount, unit = next(
+        (seconds / size, unit) for size, unit in ((3600, "h"), (60, "m"), (1, "s")) if seconds >= 2 * size or size == 1
+    )
+    return f"{round(amount, 1 if amount < 10 else 0):g}{unit}"
+
+
+def _rate(a_minute: float) -> str:
+    for amount, unit in ((a_minute / 60, "s"), (a_minute, "min"), (a_minute * 60, "h"), (a_minute * 1440, "day")):
+        if amount >= 1 or (amount and unit == "day"):
+            return f"{round(amount, 1 if amount < 10 else 0):,g}/{unit}"
+    return "0"
+
+
+def _share(part: float) -> str:
+    """Only none is 0 %, and only all is 100 %."""
+    percent = min(max(100 * part, 0.1), 99.9) if 0 < part < 1 else 100 * part
+    return f"{round(percent, 0 if 10 <= percent <= 99 else 1):g} %"
+
+
 _templates = Environment(
     loader=FileSystemLoader(Path(__file__).with_name("templates")),
     autoescape=True,
@@ -58,6 +82,10 @@ _templates.filters.update(
     relative=relative,
     roughly=roughly,
     duration=format_duration,
+    precisely=_precisely,
+    rate=_rate,
+    share=_share,
+    defuse=defuse,
     utc=_utc,
     number="{:,}".format,
     pretty=lambda value, indent=2: json.dumps(value, indent=indent, ensure_ascii=False),

@@ -8,6 +8,7 @@ from typing import Annotated
 from cyclopts import App, Parameter
 
 from tickwell.cli.arguments import confirm, open_client, parse_instant
+from tickwell.cli.job_views import print_logs, what_ran_first
 from tickwell.cli.output import Json, print_json, print_table, say, status_text
 from tickwell.clients.jobs import RETRIED_BY_DEFAULT, UNFINISHED, Jobs, RetryMode, Search
 from tickwell.clients.models import JobDetail, JobRecord, Status
@@ -51,7 +52,7 @@ _ALL = Filters()
 
 @jobs.command(name="list")
 def list_jobs(*, filters: Filters = _ALL, limit: int = 50, before: int | None = None, json: Json = False) -> None:
-    """List jobs, newest first.
+    """List jobs, newest first. Without --status or --json, those that have run come before pending ones.
 
     Parameters
     ----------
@@ -60,20 +61,22 @@ def list_jobs(*, filters: Filters = _ALL, limit: int = 50, before: int | None = 
     before
         Only jobs with a lower id, for the next page.
     """
-    found = open_client().jobs.list(limit=limit, before=before, **filters.search())
+    store, search = open_client().jobs, filters.search()
     if json:
-        print_json(found)
-    elif not found:
+        print_json(store.list(limit=limit, before=before, **search))
+        return
+    found, advice = what_ran_first(store, search, limit, before)
+    if not found:
         say("No job matches.")
     else:
         print_table(["Id", "Type", "Status", "Attempts", "When", "Org", "Note"], map(_row, found))
-        if len(found) == limit:
-            say(f"For more, add --before {found[-1].id}.", "dim")
+        if advice:
+            say(advice, "dim")
 
 
 @jobs.command
 def show(job_id: int, /, *, json: Json = False) -> None:
-    """Show a job with its payload, result and every attempt."""
+    """Show a job with its payload, result, progress, every attempt and its last log lines."""
     job = open_client().jobs.get(job_id)
     if json:
         print_json(job)
@@ -86,6 +89,7 @@ def show(job_id: int, /, *, json: Json = False) -> None:
         say(f"\nAttempt {attempt.attempt} on {attempt.worker}, {relative(attempt.started_at)}: {ending}", "bold")
         if attempt.error is not None:
             say((attempt.traceback or attempt.error).rstrip())
+    print_logs(job.logs)
 
 
 @jobs.command
@@ -193,6 +197,7 @@ def _facts(job: JobDetail) -> dict[str, object]:
         "Job": f"{job.id} ({job.job_type})",
         "Status": status_text(job.status),
         "Waiting": job.waiting_for,
+        "Progress": job.progress and f"{job.progress} ({relative(job.progress.at)})",
         "Error": job.error_code and f"{job.error_code}: {job.error}",
         "Attempts": _attempts(job),
         "Queue": f"{job.queue}, {job.priority} priority",

@@ -48,6 +48,8 @@ class _ScheduleOptions(TypedDict, total=False):
     overlap: Literal["allow", "skip", "queue", "replace"]
     jitter: Duration
     grace: Duration
+    alert_after: Duration | None
+    ping: str | None
 
 
 class _TaskOptions(_ScheduleOptions, total=False):
@@ -117,6 +119,8 @@ class App:
         overlap: Literal["allow", "skip", "queue", "replace"] = "allow",
         jitter: Duration = 0,
         grace: Duration = "5m",
+        alert_after: Duration | None = None,
+        ping: str | None = None,
     ) -> _Decorator: ...
     def job(self, handler: Callable[..., Any] | None = None, /, **options: Any) -> Any:
         """Register a handler. `cron`, and the options after it, declare a schedule of the same name."""
@@ -207,11 +211,15 @@ class App:
             if must_fit or given.get("payload") is not None:
                 given["payload"] = json.loads(_encode_tick(target, given.get("payload"), must_fit))
         definition = check_definition({"name": name, **given})
-        self.schedules[name] = {field: definition[field] for field in (*_TARGET_FIELDS, *_SCHEDULE_OPTIONS)}
+        # Unset, these are left out, so an app that does not use them declares what it did before they existed.
+        unset = [field for field in _WATCH_OPTIONS if definition.get(field) is None]
+        fields = (*_TARGET_FIELDS, *_SCHEDULE_OPTIONS)
+        self.schedules[name] = {field: definition[field] for field in fields if field not in unset}
 
 
 _TARGET_FIELDS = ("job_type", "queue", "priority")
-_SCHEDULE_OPTIONS = ("cron", "timezone", "payload", "catch_up", "overlap", "jitter", "grace")
+_WATCH_OPTIONS = ("alert_after", "ping")
+_SCHEDULE_OPTIONS = ("cron", "timezone", "payload", "catch_up", "overlap", "jitter", "grace", *_WATCH_OPTIONS)
 
 
 def _job_type(

@@ -203,6 +203,7 @@ async def run_due_jobs_async(
         check_worker(job_types, settings)
         options = Options(burst=True, concurrency=1, in_order=True)
         worker = Worker(named, job_types, settings, new_node_id(settings), options)
+        worker.pings.enabled = False  # A test must not vouch for production.
         await worker.run()
         return dict(worker.reporter.statuses)
 

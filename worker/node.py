@@ -20,8 +20,10 @@ from tickwell.worker.lanes import Room
 from tickwell.worker.lifespans import lifespans_of, opened
 from tickwell.worker.options import Options
 from tickwell.worker.outcomes import SHUTDOWN, Outcome
+from tickwell.worker.pings import Pings
 from tickwell.worker.reporter import Reporter
 from tickwell.worker.runner import Runner
+from tickwell.worker.scribe import Scribe
 from tickwell.worker.wake_ups import WakeUps
 from tickwell.worker.watchdog import Watchdog, warn_of_doomed_schedules
 
@@ -52,6 +54,8 @@ class Worker:
 
         self.runner = Runner(job_types, settings, node, self._on_outcome, self._on_abandoned_change)
         self.reporter = Reporter(settings, node, self._on_written)
+        self.pings = Pings(settings)
+        self._scribe = Scribe(settings, node, self.reporter.take_over)
         self._dispatcher = Dispatcher(
             settings,
             node,
@@ -61,7 +65,7 @@ class Worker:
             self.reporter,
             self._room,
             self._survey_interval,
-            self.runner.start,
+            self._start,
         )
         self._heartbeat = Heartbeat(
             settings,
@@ -70,7 +74,7 @@ class Worker:
             self._held,
             self._describe,
             Watchdog(app, self.runner, options),
-            on_turn=lambda: self.reporter.take_over_riders(older_than=0.2),
+            on_turn=self._on_heartbeat,
             on_stop=lambda attempt, code: self.runner.from_thread(self.runner.stop, attempt, code),
             on_reclaimed=lambda: self.runner.from_thread(self._dispatcher.surveyor.ask),
         )
@@ -124,9 +128,11 @@ class Worker:
             for task in tasks:
                 task.cancel()
             self.reporter.loop.stop()
+            self._scribe.stop()
             self._heartbeat.loop.stop(wait=0.5)
             await asyncio.wait(tasks, timeout=0.2)
-            await self.runner.close(patience=min(max(self._drain_until + 2 - time.monotonic(), 0.2), 10))
+            patience = min(max(self._drain_until + 2 - time.monotonic(), 0.2), 10)
+            await asyncio.gather(self.runner.close(patience), self.pings.close(min(patience, 5)))
         log.info("worker.stopped", unwritten_outcomes=len(self._held))
         return not self._held and self.beyond_help is None
 
@@ -192,13 +198,28 @@ class Worker:
         busy = _SURVEY_WHILE_LISTENING if self._wake_ups.channel == "listen" else _SURVEY_WHILE_DEAF
         return min(self._wake_ups.poll_interval, busy) if self._held else self._wake_ups.poll_interval
 
+    def _start(self, attempt: Attempt) -> None:
+        if attempt.options_json is not None:
+            self.pings.started(attempt)
+        self.runner.start(attempt)
+
+    def _on_heartbeat(self) -> None:
+        self.reporter.take_over_riders(older_than=0.2)
+        self._scribe.look_at(self._held)
+
     def _on_outcome(self, attempt: Attempt, outcome: Outcome) -> None:
-        if self.reporter.report(attempt, outcome):
+        # A claim has no time for notes or pings, so such a success does not ride with one.
+        if attempt.notes is not None or attempt in self.pings.under_way:
+            self._scribe.finish((attempt, outcome, time.monotonic()))
+            self._dispatcher.wake()
+        elif self.reporter.report(attempt, outcome):
             self._dispatcher.attempt_is_ending(attempt)
         else:
             self._dispatcher.wake()
 
     def _on_written(self, attempts: list[Attempt]) -> None:
+        if self.pings.under_way:
+            self.pings.written(attempts)
         self._held.difference_update(attempts)
         self.runner.from_thread(self._dispatcher.outcomes_written, attempts)
 

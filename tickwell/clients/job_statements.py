@@ -57,6 +57,7 @@ GET = f"""
            case when schedule is null then start_by end as expires_at, coalesce(options -> 'meta', '{{}}') as meta
     from tickwell.job_queue as j where id = %s
 """
+BY_IDS = f"select {_SUMMARY} from tickwell.job_queue as j where id = any (%(ids)s::bigint[])"
 LIST = f"select {_SUMMARY} from tickwell.job_queue as j where {_PAGE}"
 
 # Some filters have no index, since every job would pay for it. The planner then walks the primary key in the

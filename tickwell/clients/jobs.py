@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict, Unpack, get_args
 
 from tickwell.clients import job_statements as sql
 from tickwell.clients.models import AttemptRecord, JobDetail, JobRecord, Status
+from tickwell.clients.notes import read_notes
 from tickwell.errors import ConflictError, InputError, NotFoundError
 from tickwell.storage.connection import as_jsonb
 from tickwell.storage.database import Database
@@ -56,7 +57,8 @@ class Jobs:
         if not found:
             raise no_such_job(job_id)
         history = [AttemptRecord(**record) for record in self._database.records(sql.HISTORY, (job_id,))]
-        return JobDetail(**found[0], history=history)
+        progress, logs = read_notes(self._database, job_id)
+        return JobDetail(**found[0], history=history, progress=progress, logs=logs)
 
     def count(self, **search: Unpack[Search]) -> int:
         return int(self._database.rows(sql.COUNT, _filters(search))[0][0])

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
+from tickwell.clients.notes import AttemptLog, Progress
+
 Status = Literal["pending", "running", "done", "failed", "dead", "cancelled", "skipped"]
 
 
@@ -57,6 +59,9 @@ class JobDetail(JobRecord):
     # Only until it has started or ended.
     expires_at: datetime | None = None
     meta: dict[str, Any] = field(default_factory=dict)
+    # What the latest attempt has reported, and the last lines of `job.log` of the last ten.
+    progress: Progress | None = None
+    logs: list[AttemptLog] = field(default_factory=list)
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +91,11 @@ class ScheduleRecord:
     last_tick: datetime | None
     last_status: Status | None
     last_job_id: int | None
+    # In seconds.
+    alert_after: float | None = None
+    ping: str | None = field(default=None, repr=False)
+    # The tick that has not succeeded within `alert_after`, while there is one.
+    overdue_tick: datetime | None = None
 
 
 @dataclass(frozen=True, slots=True)

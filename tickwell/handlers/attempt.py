@@ -7,6 +7,8 @@ from datetime import datetime
 from typing import Any
 from uuid import UUID
 
+from tickwell.handlers.notes import Line, Notes, Step
+
 
 @dataclass(slots=True, eq=False)
 class Attempt:
@@ -37,6 +39,13 @@ class Attempt:
     once_calls: dict[str, UUID] | None = None
     # For each thing that it has borrowed, how to take it back without the handler's help.
     loans: list[Callable[[], None]] | None = None
+    # Its progress and last log lines, once it has any.
+    notes: Notes | None = None
+
+    def note(self, note: Step | Line) -> None:
+        if self.notes is None:
+            self.notes = Notes()
+        self.notes.add(note)
 
     def option(self, name: str, default: Any = None) -> Any:
         return default if self.options_json is None else json.loads(self.options_json).get(name, default)

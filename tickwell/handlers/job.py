@@ -10,6 +10,7 @@ from typing_extensions import TypeVar
 
 from tickwell.errors import TickwellError
 from tickwell.handlers.attempt import Attempt
+from tickwell.handlers.notes import step
 from tickwell.values.checks import MAX_KEY_LENGTH, check_duration, check_text
 from tickwell.values.durations import Duration
 
@@ -122,11 +123,14 @@ class Job(Generic[Payload]):
 
     @property
     def log(self) -> "FilteringBoundLogger":
-        """A structlog logger that adds the job's id, type and attempt to each line."""
-        import structlog
+        """A structlog logger that adds the job's id, type and attempt to each line. The last lines are kept."""
+        from tickwell.handlers.job_log import job_log
 
-        log: FilteringBoundLogger = structlog.get_logger()
-        return log.bind(job_id=self.id, job_type=self.job_type, attempt=self.attempt)
+        return job_log(self._attempt)
+
+    def progress(self, done: float, total: float | None = None, message: str | None = None) -> None:
+        """Say how far this attempt has come. It never waits, so call it as often as you like, from async code too."""
+        self._attempt.note(step(done, total, message))
 
     def transaction(self) -> Transaction:
         """Yield a psycopg connection whose writes commit together with the job's completion, or not at all."""

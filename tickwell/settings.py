@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -31,18 +31,21 @@ from tickwell.values.textfiles import bad_line, read_text
 _UNPREFIXED = {"database_url", "redis_url", "node_id", "cron_secret"}
 _OWN_VARIABLE = re.compile(rf"(?im)^\s*(?:export\s+|set\s+)?(tickwell_\w+|{'|'.join(_UNPREFIXED)})\b")
 
+# A framework's own settings, as variables. Not exported: a project may read DATABASE_URL itself, in a child process.
+framework_variables: list[Callable[[], Mapping[str, str]]] = []
+
 
 def variable_name(field: str) -> str:
     return field.upper() if field in _UNPREFIXED else f"TICKWELL_{field.upper()}"
 
 
 def environment() -> dict[str, str]:
-    """The process's variables over those of `.env`. An empty one counts as unset."""
+    """A framework's variables over the process's, and those over `.env`. An empty one counts as unset."""
     dotenv = Path(".env")
     saved = _read_dotenv(dotenv) if dotenv.is_file() else {}
     return {
         name.upper(): value.strip()
-        for source in (saved, os.environ)
+        for source in (saved, os.environ, *(read() for read in framework_variables))
         for name, value in source.items()
         if value and value.strip()
     }

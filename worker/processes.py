@@ -14,6 +14,7 @@ from typing import Any
 
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.job_type import JobType
+from tickwell.handlers.notes import Line, Step
 from tickwell.settings import Settings
 from tickwell.tracing import record_killed_attempt
 from tickwell.worker.outcomes import SUCCESS, Outcome, stopped
@@ -57,6 +58,12 @@ class _Child:
             job_id, run, news = self._channel.recv()
             if (job_id, run) != (attempt.job_id, attempt.run):
                 raise EOFError
+            if isinstance(news, Line | Step):
+                attempt.note(news)
+                # A child that never falls silent must be stopped too.
+                if attempt.stop_code is not None:
+                    raise EOFError
+                continue
             if news != "started":
                 return SUCCESS if news is None else news
             self.has_begun = True

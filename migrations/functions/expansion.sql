@@ -118,11 +118,12 @@ begin
     added as (
         insert into tickwell.job_queue (
             job_type, payload, queue, priority, org, schedule, scheduled_for, idempotency_key, run_at,
-            start_by, tick_kind, gate
+            start_by, tick_kind, gate, options
         )
         select s.job_type, s.payload, s.queue, s.priority, s.org, s.name, tick, key, due,
                case when not s.plan ? 'catching_up' then due + s.grace end, kind,
-               tickwell.first_gate(s.overlap, kind, is_due => due <= now)
+               tickwell.first_gate(s.overlap, kind, is_due => due <= now),
+               case when s.ping is not null then jsonb '{"ping": true}' end
         from moved as s,
             jsonb_array_elements(s.plan -> 'ticks') with ordinality as planned (seconds, place),
             to_timestamp(seconds::float8) as tick,

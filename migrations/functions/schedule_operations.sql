@@ -6,9 +6,9 @@ language plpgsql as $$
 declare
     job_id bigint;
 begin
-    insert into tickwell.job_queue (job_type, payload, queue, priority, org, schedule, scheduled_for, tick_kind, gate)
+    insert into tickwell.job_queue (job_type, payload, queue, priority, org, schedule, scheduled_for, tick_kind, gate, options)
     select s.job_type, s.payload, s.queue, s.priority, s.org, s.name, statement_timestamp(), 'manual',
-           tickwell.first_gate(s.overlap, 'manual', is_due => false)
+           tickwell.first_gate(s.overlap, 'manual', is_due => false), case when s.ping is not null then jsonb '{"ping": true}' end
     from tickwell.schedules as s where s.name = trigger_schedule.name
     returning id into job_id;
     if not found then

@@ -121,6 +121,10 @@ declare
     end;
     newest_skipped timestamptz;
 begin
+    -- The kept tick is locked. Keeping another beside it would let both run, so these stay late until the next look.
+    if exists (select from tickwell.job_queue where start_by = 'infinity' and schedule = name and id <> all (missed)) then
+        return '{}';
+    end if;
     update tickwell.job_queue
     set tick_kind = 'catch-up', start_by = case when policy = 'latest' then timestamptz 'infinity' end
     where id = any (spared);

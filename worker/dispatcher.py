@@ -134,8 +134,8 @@ class Dispatcher:
                 self.pulse.succeed()
                 if pause > 0:
                     await self._alarm.sleep(pause)
-                else:
-                    await asyncio.sleep(0)  # Handlers that end at once get into the next claim.
+                elif self._room().slots < self._largest_claim:
+                    await asyncio.sleep(0)  # Handlers that end at once make room in the next claim.
         finally:
             self.pulse.retire()
             await self._session.close()

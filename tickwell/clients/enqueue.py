@@ -11,7 +11,7 @@ from tickwell.tracing import current_traceparent
 
 # A jsonb value holds 256 MB, and may be several times the size of its text.
 _MAX_BATCH_CHARACTERS = 32 * 1024 * 1024
-_PART = 250
+_PART = 125
 
 # JSON travels as text, past any codec that the caller has set on its connection.
 _ADD_JOB = "select * from tickwell.add_job(jsonb_populate_record(null::tickwell.new_job, %s::text::jsonb), %s)"
@@ -61,7 +61,7 @@ def enqueue_statement(
 
 def can_go_in_parts(jobs: Sequence[NewJob]) -> bool:
     """Keys must be taken in one sorted order, or two batches could deadlock."""
-    return len(jobs) >= 2 * _PART and not any(getattr(job, "idempotency_key", None) for job in jobs)
+    return len(jobs) >= 4 * _PART and not any(getattr(job, "idempotency_key", None) for job in jobs)
 
 
 def send_in_parts(

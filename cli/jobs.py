@@ -7,15 +7,16 @@ from typing import Annotated
 
 from cyclopts import App, Parameter
 
-from tickwell.cli.arguments import confirm, open_client, parse_instant
+from tickwell.cli.arguments import confirm, open_client, parse_instant, parse_json
 from tickwell.cli.job_views import print_logs, what_ran_first
 from tickwell.cli.output import Json, print_json, print_table, say, status_text
 from tickwell.clients.jobs import RETRIED_BY_DEFAULT, UNFINISHED, Jobs, RetryMode, Search
-from tickwell.clients.models import JobDetail, JobRecord, Status
+from tickwell.clients.models import JobDetail, JobRecord, Status, StepRecord
+from tickwell.clients.step_texts import describe_signal, describe_step, has_no_time
 from tickwell.errors import InputError
 from tickwell.values.durations import format_duration, relative
 
-jobs = App(name="jobs", help="Find, inspect, retry and cancel jobs.")
+jobs = App(name="jobs", help="Find, inspect, retry, cancel and signal jobs.")
 
 Yes = Annotated[bool, Parameter(name=["--yes", "-y"], help="Do not ask before changing a whole search.")]
 
@@ -30,6 +31,7 @@ class Filters:
     error_code: Annotated[str | None, Parameter(help="The latest error code, such as TIMEOUT.")] = None
     schedule: Annotated[str | None, Parameter(help="The schedule that made the job.")] = None
     key: Annotated[str | None, Parameter(help="The idempotency key.")] = None
+    parent: Annotated[int | None, Parameter(help="The id of the job that gathers them.")] = None
     since: Annotated[str | None, Parameter(help="Last active since a time, or an age such as 2h.")] = None
     until: Annotated[str | None, Parameter(help="Last active before a time, or an age.")] = None
 
@@ -42,6 +44,7 @@ class Filters:
             error_code=self.error_code,
             schedule=self.schedule,
             idempotency_key=self.key,
+            parent=self.parent,
             since=parse_instant("--since", self.since, ago=True),
             until=parse_instant("--until", self.until, ago=True),
         )
@@ -82,6 +85,9 @@ def show(job_id: int, /, *, json: Json = False) -> None:
         print_json(job)
         return
     print_table(None, [(name, value) for name, value in _facts(job).items() if value is not None])
+    if job.steps:
+        say("")
+        print_table(["Step", "Kind", "Began", "Status", "Result"], map(_step_row, job.steps))
     for attempt in job.history:
         ending = (
             "running" if attempt.duration is None else f"{attempt.error_code or 'done'} after {attempt.duration:.3f}s"
@@ -108,7 +114,8 @@ def retry(
     job_ids
         Leave these out to act on a search.
     mode
-        now and later give a dead job one more attempt; reset gives it a fresh budget.
+        now and later give a dead job one more attempt; reset gives it a fresh budget. afresh is a reset that
+        also forgets a workflow's steps and signals.
     delay
         How much later; 5m by default.
     """
@@ -134,6 +141,31 @@ def cancel(*job_ids: int, filters: Filters = _ALL, yes: Yes = False, json: Json 
         _report_each("Cancelled", job_ids, store.cancel, json)
     else:
         _report_count("Cancelled", store.cancel_all(**_confirmed(store, filters, UNFINISHED, "Cancel", yes)), json)
+
+
+@jobs.command
+def signal(
+    job_id: int,
+    name: str,
+    payload: Annotated[str, Parameter(allow_leading_hyphen=True)] = "null",
+    /,
+    *,
+    json: Json = False,
+) -> None:
+    """Send a signal to a workflow, which may wait for it now or later.
+
+    Parameters
+    ----------
+    name
+        The name in the handler's wait_for.
+    payload
+        JSON, or - to read it from standard input.
+    """
+    stored = open_client().jobs.signal(job_id, name, parse_json("The payload", payload))
+    if json:
+        print_json({"stored": stored})
+    else:
+        say(describe_signal(job_id, name, stored))
 
 
 def _by_id(job_ids: Sequence[int], filters: Filters) -> bool:
@@ -186,10 +218,17 @@ def _row(job: JobRecord) -> tuple[object, ...]:
         job.job_type,
         status_text(job.status),
         _attempts(job),
-        relative(when),
+        None if has_no_time(job) else relative(when),
         job.org,
         " ".join(note.split())[:70],
     )
+
+
+def _step_row(step: StepRecord) -> tuple[object, ...]:
+    result = "" if step.result is None else dumps(step.result, ensure_ascii=False)
+    if step.failed_children:
+        result = f"Not done: {', '.join(map(str, step.failed_children))}"
+    return step.name, step.kind, relative(step.started_at), describe_step(step), result[:70]
 
 
 def _facts(job: JobDetail) -> dict[str, object]:
@@ -205,14 +244,16 @@ def _facts(job: JobDetail) -> dict[str, object]:
         "Key": job.idempotency_key,
         "Schedule": job.schedule,
         "Tick": job.scheduled_for,
+        "Parent": job.parent_id,
         "Created": job.created_at,
-        "Run at": job.run_at,
+        "Run at": None if has_no_time(job) else job.run_at,
         "Expires": job.expires_at,
         "Finished": job.finished_at,
         "Timeout": job.timeout and format_duration(job.timeout),
         "Debounce": job.debounce and format_duration(job.debounce),
         "Max wait": job.max_wait and format_duration(job.max_wait),
         "Meta": dumps(job.meta, indent=2, ensure_ascii=False) if job.meta else None,
+        "Signals": dumps(job.signals, indent=2, ensure_ascii=False) if job.signals else None,
         "Payload": dumps(job.payload, indent=2, ensure_ascii=False),
         "Result": None if job.result is None else dumps(job.result, indent=2, ensure_ascii=False),
     }

@@ -16,7 +16,7 @@ from tickwell.errors import (
     SchemaError,
     TickwellError,
 )
-from tickwell.handlers.failures import AttemptLost, JobFailure, PermanentFailure, Snooze
+from tickwell.handlers.failures import AttemptLost, ChildrenFailed, JobFailure, PermanentFailure, Snooze
 
 if TYPE_CHECKING:
     from tickwell.app import App
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         QueueRecord,
         ScheduleChange,
         ScheduleRecord,
+        StepRecord,
     )
     from tickwell.clients.new_job import Enqueued, NewJob
     from tickwell.cron import Cron
@@ -46,6 +47,7 @@ __all__ = [
     "AttemptLost",
     "AttemptRecord",
     "Backfill",
+    "ChildrenFailed",
     "Client",
     "ConflictError",
     "Cron",
@@ -68,6 +70,7 @@ __all__ = [
     "ScheduleRecord",
     "SchemaError",
     "Snooze",
+    "StepRecord",
     "Task",
     "TickwellError",
     "current_job",
@@ -78,7 +81,7 @@ _NAMES_IN = {
     "app": "App",
     "clients.async_client": "AsyncClient",
     "clients.client": "Client",
-    "clients.models": "AttemptRecord Backfill JobDetail JobRecord QueueRecord ScheduleChange ScheduleRecord",
+    "clients.models": "AttemptRecord Backfill JobDetail JobRecord QueueRecord ScheduleChange ScheduleRecord StepRecord",
     "clients.new_job": "Enqueued NewJob",
     "cron": "Cron",
     "handlers.job": "Job current_job",

@@ -48,3 +48,7 @@ class ConflictError(InputError):
 
 class JobNotDone(TickwellError):
     """The awaited job is dead, cancelled or skipped. `code` is its error code."""
+
+    def __init__(self, message: str = "", *, code: str | None = None, job_id: int | None = None) -> None:
+        super().__init__(message, code=code)
+        self.job_id = job_id

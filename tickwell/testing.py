@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import os
 import secrets
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, asynccontextmanager, contextmanager, nullcontext, suppress
 from datetime import datetime
 from typing import Any
@@ -25,13 +25,14 @@ from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.job import Transaction
 from tickwell.handlers.job_type import JobType
 from tickwell.handlers.task import Task
+from tickwell.handlers.workflow import Closing
 from tickwell.node.identity import new_node_id
 from tickwell.settings import environment, load_settings
 from tickwell.storage.connection import connect
 from tickwell.storage.migrate import migrate
 from tickwell.worker import in_transaction
-from tickwell.worker.callers_thread import StandInServices, call_here, call_here_async, with_a_lasting_loop
-from tickwell.worker.inline import NoQueue, attempt_of, queue_is_replaced, recording
+from tickwell.worker.callers_thread import StandInServices, attempt_of, call_here, call_here_async, with_a_lasting_loop
+from tickwell.worker.inline import NoQueue, queue_is_replaced, recording
 from tickwell.worker.lifespans import lifespans_of, opened, opened_beside
 from tickwell.worker.node import Worker
 from tickwell.worker.options import Options
@@ -156,9 +157,9 @@ def use_connection(connection: CallersConnection) -> AbstractContextManager[None
     return in_transaction.joining(connection)
 
 
-def inline(app: App | None = None) -> AbstractContextManager[None]:
+def inline(app: App | None = None, *, signals: Mapping[str, Any] | None = None) -> AbstractContextManager[None]:
     """Run each job as it is enqueued, with no queue, and raise what it raises. `app` says whose types names mean."""
-    return NoQueue(_plain_transaction, run=True, app=app).in_place_of_the_queue()
+    return NoQueue(_plain_transaction, run=True, app=app, signals=signals).in_place_of_the_queue()
 
 
 @contextmanager
@@ -176,9 +177,12 @@ def run_due_jobs(
     """Run jobs one at a time until none is due, and count the statuses that attempts left.
 
     A real worker runs them, on `dsn` or the fixture's database. With `connection`, they run inside its transaction.
-    `include_delayed` first makes due the jobs that wait for a time or a retry. Rate limits do not apply.
+    `include_delayed` first makes due the jobs that wait for a time or a retry, which ends sleeps and times out
+    waits. Rate limits do not apply.
     """
     _prepare(app, dsn, connection)
+    if connection is None and dsn is None:
+        connection = app.client._implied_connection()
     if connection is not None:
         return dict(in_transaction.run_due(app, connection, include_delayed))
     work = run_due_jobs_async(app, include_delayed=include_delayed, dsn=dsn)
@@ -217,13 +221,17 @@ def call_handler(
     org: str | None = None,
     idempotency_key: str | None = None,
     meta: dict[str, Any] | None = None,
+    signals: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Call a handler with no queue, and return or raise what it does. A task's payload is its arguments by name."""
+    """Call a handler with no queue, and return or raise what it does. A task's payload is its arguments by name.
+
+    A workflow runs straight through. A wait gets its payload from `signals`, and otherwise times out.
+    """
     claim, job_type = _claim_of(handler, payload, attempt, scheduled_for, org, idempotency_key, meta)
 
     def work(loop: asyncio.AbstractEventLoop) -> Any:
         with opened_beside(lifespans_of(job_type.app), loop):
-            return call_here(claim, job_type, StandInServices(loop, set(), _plain_transaction))
+            return call_here(claim, job_type, StandInServices(loop, set(), _plain_transaction, signals))
 
     return with_a_lasting_loop(work)
 
@@ -237,11 +245,12 @@ async def call_handler_async(
     org: str | None = None,
     idempotency_key: str | None = None,
     meta: dict[str, Any] | None = None,
+    signals: Mapping[str, Any] | None = None,
 ) -> Any:
     """The same, on the test's own event loop."""
     claim, job_type = _claim_of(handler, payload, attempt, scheduled_for, org, idempotency_key, meta)
     async with opened(lifespans_of(job_type.app)):
-        services = StandInServices(asyncio.get_running_loop(), set(), _plain_transaction)
+        services = StandInServices(asyncio.get_running_loop(), set(), _plain_transaction, signals)
         return await call_here_async(claim, job_type, services)
 
 
@@ -285,8 +294,8 @@ def _forget_default_databases() -> None:
         client._forget_database()
 
 
-def _plain_transaction(_attempt: Attempt) -> Transaction:
-    dsn = _require_dsn("job.transaction()")
+def _plain_transaction(_attempt: Attempt, closing: Closing | None) -> Transaction:
+    dsn = _require_dsn("job.transaction()" if closing is None else "job.atomic_step()")
 
     @contextmanager
     def blocking() -> Iterator[psycopg.Connection[Any]]:

@@ -2,17 +2,22 @@
 
 import asyncio
 import contextvars
-from collections.abc import Callable, Coroutine, Iterator
+import json
+from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
+from tickwell.clients.new_job import KnownApp, NewJob, encode_job
+from tickwell.errors import InputError
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.job import Lock, Transaction
 from tickwell.handlers.job_type import JobType
+from tickwell.handlers.workflow import Closing, Journal
 from tickwell.storage.threads import in_thread
 from tickwell.worker.event_loops import await_on
 from tickwell.worker.invocation import begin, call
+from tickwell.worker.rehearsal import Rehearsal
 
 T = TypeVar("T")
 
@@ -20,18 +25,37 @@ T = TypeVar("T")
 _idle_loops: list[asyncio.AbstractEventLoop] = []
 
 
+def attempt_of(job: NewJob, job_type: JobType[Any], **fields: Any) -> Attempt:
+    """The first attempt that this job would have, from the same JSON."""
+    options, payload, _ = encode_job(job, {job_type.name: job_type}, None)
+    given = json.loads(f"{{{options}}}")
+    same = {
+        name: given[name] for name in ("queue", "priority", "org", "idempotency_key", "max_attempts") if name in given
+    }
+    meta = json.dumps({"meta": given.get("meta", {})})
+    return job_type.attempt_without_a_queue(payload_json=payload, options_json=meta, **same | fields)
+
+
 class StandInServices:
-    """A lock is always free, and `once` keys last as long as `keys` does."""
+    """A lock is always free, `once` keys last as long as `keys` does, and every job has been sent `signals`."""
 
     def __init__(
-        self, loop: asyncio.AbstractEventLoop, keys: set[str], transaction: Callable[[Attempt], Transaction]
+        self,
+        loop: asyncio.AbstractEventLoop,
+        keys: set[str],
+        transaction: Callable[[Attempt, Closing | None], Transaction],
+        signals: Mapping[str, Any] | None = None,
     ) -> None:
+        self._signals = signals or {}
         self._loop = loop
         self._keys = keys
         self._transaction = transaction
 
-    def transaction(self, attempt: Attempt) -> Transaction:
-        return self._transaction(attempt)
+    def transaction(self, attempt: Attempt, closing: Closing | None = None) -> Transaction:
+        return self._transaction(attempt, closing)
+
+    def journal(self, attempt: Attempt) -> Journal:
+        return Rehearsal(self._signals, self._run_child)
 
     def claim_once(self, attempt: Attempt, key: str) -> bool:
         first = key not in self._keys
@@ -46,6 +70,15 @@ class StandInServices:
 
     def await_from_thread(self, attempt: Attempt, body: Coroutine[Any, Any, Any]) -> Any:
         return await_on(self._loop, attempt, body)
+
+    def _run_child(self, job: NewJob, parents_app: KnownApp | None) -> Any:
+        app = job._app or parents_app
+        job_type = app.job_types.get(job.job_type) if app else None
+        if not isinstance(job_type, JobType):
+            raise InputError(f"{job.job_type} cannot run in this test: its parent's app does not declare it.")
+        if job_type.is_async and is_on_a_loop():
+            raise InputError(f"{job.job_type} cannot run while gather() blocks the event loop. Await gather_async().")
+        return call_here(attempt_of(job, job_type), job_type, self)
 
 
 def with_a_lasting_loop(work: Callable[[asyncio.AbstractEventLoop], T]) -> T:

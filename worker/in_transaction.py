@@ -27,24 +27,35 @@ from tickwell.clients.new_job import Enqueued, NewJob
 from tickwell.errors import InputError
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.job import Transaction
+from tickwell.handlers.workflow import Closing, Journal
 from tickwell.storage.connection import Row
 from tickwell.storage.threads import in_thread
 from tickwell.worker.callers_thread import StandInServices, is_on_a_loop, with_a_lasting_loop
 from tickwell.worker.invocation import invoke, invoke_async
+from tickwell.worker.journal import StoredJournal
 from tickwell.worker.lifespans import lifespans_of, opened, opened_beside
 from tickwell.worker.outcomes import Outcome
 from tickwell.worker.services import EitherWith
 from tickwell.worker.statements import CLAIM_ONCE, RELEASE_ONCE
 
 MAKE_DUE = """
-    with moved as (update tickwell.job_queue set run_at = least(run_at, now()) where status in ('pending', 'failed'))
+    with moved as (
+        update tickwell.job_queue set run_at = least(run_at, now())
+        where status in ('pending', 'failed') and run_at < tickwell.never() returning id
+    ),
+    ended as (
+        update tickwell.job_steps set until = now()
+        where job_id in (table moved) and finished_at is null and until > now()
+    )
     select 1
 """
 
 _WORKER = "test"
+# A signal wakes its job as it commits, and a test's transaction never does. The claim uses the count to come second.
 _CLAIM = f"""
     select row_to_json(claim)::text, job.priority::text, job.options::text
-    from tickwell.claim_jobs('{_WORKER}', '1 hour', %s::text::jsonb, null, 1) as claim,
+    from (select count(tickwell.bring_news(job_id, name, null)) from tickwell.job_signals) as signals,
+        tickwell.claim_jobs('{_WORKER}', '1 hour', %s::text::jsonb, null, sign(signals.count + 1)::int) as claim,
         lateral (select priority, options from tickwell.job_queue where id = claim.job_id limit 1) as job
 """
 # It answers with no row for a success.
@@ -119,7 +130,8 @@ def _ask(connection: CallersConnection, query: str, *parameters: Any) -> Any:
 
 
 def _claim(app: App) -> Statement:
-    return Statement(_CLAIM, (json.dumps({name: each.claim_rules for name, each in app.job_types.items()}),), [])
+    rules = {name: each.claim_rules | {"resumes": True} for name, each in app.job_types.items()}
+    return Statement(_CLAIM, (json.dumps(rules),), [])
 
 
 def _attempt(rows: list[Row]) -> Attempt | None:
@@ -160,15 +172,25 @@ class _Services(StandInServices):
         else:
             _ask(self._connection, RELEASE_ONCE, _WORKER, attempt.job_id, attempt.run, key, None)
 
-    def _savepoint(self, attempt: Attempt) -> Transaction:
-        completion = Statement(_COMPLETE, (attempt.job_id, attempt.run), [])
+    def journal(self, attempt: Attempt) -> Journal:
+        return StoredJournal(self._ask_from_a_thread, _WORKER, attempt)
+
+    def _ask_from_a_thread(self, statement: Statement) -> list[Row]:
+        if not is_async(self._connection):
+            return run_on(self._connection, statement)
+        if is_on_a_loop():
+            raise InputError("The test's connection is async, so on its event loop, await step_async() and its like.")
+        return asyncio.run_coroutine_threadsafe(run_on_async(self._connection, statement), self._loop).result()
+
+    def _savepoint(self, attempt: Attempt, closing: Closing | None = None) -> Transaction:
+        last = closing or (lambda: Statement(_COMPLETE, (attempt.job_id, attempt.run), []))
 
         @contextmanager
         def blocking() -> Iterator[psycopg.Connection[Any]]:
             driver = _require(None if is_async(self._connection) else driver_of(self._connection), psycopg.Connection)
             with driver.transaction():
                 yield driver
-                run_on(driver, completion)
+                run_on(driver, last())
 
         @asynccontextmanager
         async def awaited() -> AsyncIterator[psycopg.AsyncConnection[Any]]:
@@ -177,7 +199,7 @@ class _Services(StandInServices):
             driver = _require(found, psycopg.AsyncConnection)
             async with driver.transaction():
                 yield driver
-                await run_on_async(driver, completion)
+                await run_on_async(driver, last())
 
         return EitherWith(blocking, awaited)
 

@@ -3,7 +3,7 @@
 import asyncio
 import json
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from itertools import count
@@ -14,12 +14,13 @@ from tickwell.app import App, live_apps
 from tickwell.clients.async_client import AsyncClient
 from tickwell.clients.client import Client
 from tickwell.clients.enqueue import enqueue_statement
-from tickwell.clients.new_job import Enqueued, NewJob, encode_job
+from tickwell.clients.new_job import Enqueued, NewJob
 from tickwell.errors import InputError, JobNotDone
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.job import Transaction
 from tickwell.handlers.job_type import JobType
-from tickwell.worker.callers_thread import StandInServices, call_here, call_here_async, with_a_lasting_loop
+from tickwell.handlers.workflow import Closing
+from tickwell.worker.callers_thread import StandInServices, attempt_of, call_here, call_here_async, with_a_lasting_loop
 from tickwell.worker.lifespans import lifespans_of, opened, opened_beside
 from tickwell.worker.outcomes import succeeded
 
@@ -31,21 +32,18 @@ _stand_ins: list["NoQueue"] = []
 _backlog: ContextVar[deque[_Work]] = ContextVar("tickwell.inline_backlog")
 
 
-def attempt_of(job: NewJob, job_type: JobType[Any], **fields: Any) -> Attempt:
-    """The first attempt that this job would have, from the same JSON."""
-    options, payload, _ = encode_job(job, {job_type.name: job_type}, None)
-    given = json.loads(f"{{{options}}}")
-    same = {
-        name: given[name] for name in ("queue", "priority", "org", "idempotency_key", "max_attempts") if name in given
-    }
-    meta = json.dumps({"meta": given.get("meta", {})})
-    return job_type.attempt_without_a_queue(payload_json=payload, options_json=meta, **same | fields)
-
-
 class NoQueue:
     """Checks each job and honours its key. With `run`, it then calls the handler, and raises what that raises."""
 
-    def __init__(self, transaction: Callable[[Attempt], Transaction], *, run: bool, app: App | None = None) -> None:
+    def __init__(
+        self,
+        transaction: Callable[[Attempt, Closing | None], Transaction],
+        *,
+        run: bool,
+        app: App | None = None,
+        signals: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._signals = signals
         self._transaction = transaction
         self._run = run
         self._app = app
@@ -109,7 +107,7 @@ class NoQueue:
         raise InputError(f"{job.job_type} cannot run inline: no one app declares it. Name its app: inline(app).")
 
     def _drain(self, work: deque[_Work], loop: asyncio.AbstractEventLoop) -> None:
-        services = StandInServices(loop, self._once_keys, self._transaction)
+        services = StandInServices(loop, self._once_keys, self._transaction, self._signals)
         with _as_backlog(work):
             while work:
                 attempt, job_type, job = work.popleft()
@@ -117,7 +115,7 @@ class NoQueue:
                     self._keep(attempt, call_here(attempt, job_type, services))
 
     async def _drain_async(self, work: deque[_Work]) -> None:
-        services = StandInServices(asyncio.get_running_loop(), self._once_keys, self._transaction)
+        services = StandInServices(asyncio.get_running_loop(), self._once_keys, self._transaction, self._signals)
         with _as_backlog(work):
             while work:
                 attempt, job_type, job = work.popleft()

@@ -89,7 +89,7 @@ def _open(attempt: Attempt, job_type: JobType[Any], services: Services) -> tuple
         payload, handler = None, partial(_refuse, str(error))
         with suppress(ValueError, RecursionError):
             payload = json.loads(text)
-    job = Job(attempt, payload, services)
+    job = Job(attempt, payload, services, job_type.app)
     running_job.set(job)
     return job, handler
 

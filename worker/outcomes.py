@@ -11,7 +11,7 @@ from pydantic_core import to_json
 
 from tickwell.errors import DatabaseUnavailable
 from tickwell.handlers.attempt import Attempt
-from tickwell.handlers.failures import JobFailure, PermanentFailure, Snooze
+from tickwell.handlers.failures import JobFailure, PermanentFailure, Snooze, Suspended
 from tickwell.handlers.job_type import JobType
 from tickwell.values.durations import format_duration, to_seconds
 from tickwell.values.payloads import ESCAPED_NUL, MAX_BYTES, UNSTORABLE
@@ -39,8 +39,9 @@ REPLACED = "REPLACED"
 
 @dataclass(slots=True)
 class Outcome:
-    # A release puts the job back without spending the attempt. So does "unstarted", which also keeps its deadline.
-    verdict: Literal["done", "retry", "dead", "release", "unstarted"]
+    # A release puts the job back without spending the attempt. So does "unstarted", which also keeps its deadline,
+    # and "suspend", which leaves it to the job's records to say for how long.
+    verdict: Literal["done", "retry", "dead", "release", "unstarted", "suspend"]
     result: str | None = None
     code: str | None = None
     message: str | None = None
@@ -65,8 +66,10 @@ def succeeded(value: Any) -> Outcome:
 def failed(error: BaseException, attempt: Attempt, job_type: JobType[Any]) -> Outcome:
     # A TaskGroup wraps what its one failing task raised.
     cause = error
-    while isinstance(cause, BaseExceptionGroup) and len(cause.exceptions) == 1:
+    while isinstance(cause, BaseExceptionGroup) and (len(cause.exceptions) == 1 or cause.split(Suspended)[1] is None):
         cause = cause.exceptions[0]
+    if isinstance(cause, Suspended):
+        return Outcome("suspend", message=clean(cause.reason, _LONGEST_MESSAGE))
     if isinstance(cause, Snooze):
         return Outcome(
             "release",

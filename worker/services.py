@@ -5,18 +5,23 @@ import time
 import uuid
 from collections.abc import Callable, Coroutine
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
+import psycopg
+
+from tickwell.clients.enqueue import Statement
 from tickwell.errors import DatabaseUnavailable
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.failures import AttemptLost, PermanentFailure
 from tickwell.handlers.job import Lock, Transaction
-from tickwell.redis_link import RedisLink
+from tickwell.handlers.workflow import Closing, Journal
+from tickwell.redis_link import RedisLink, WakeUpSender
 from tickwell.settings import Settings
 from tickwell.storage.connection import Row
 from tickwell.storage.database import Database
 from tickwell.worker.event_loops import await_on
+from tickwell.worker.journal import StoredJournal
 from tickwell.worker.statements import CLAIM_ONCE, RELEASE_ONCE
 from tickwell.worker.transactions import Transactions, require_current
 
@@ -58,9 +63,15 @@ class WorkerServices:
         # Apart from the lent ones, or handlers that call `once` inside a transaction could starve each other.
         self._own = Database(settings.dsn, size=2, patience=settings.database_timeout)
         self._transactions = Transactions(settings, node, self._own)
+        # Adding a gather's children takes seconds, which `once` should not wait for.
+        self._records = Database(settings.dsn, size=min(settings.pool_size, 4), patience=6 * settings.database_timeout)
 
-    def transaction(self, attempt: Attempt) -> Transaction:
-        return EitherWith(lambda: self._transactions.blocking(attempt), lambda: self._transactions.awaited(attempt))
+    def transaction(self, attempt: Attempt, closing: Closing | None = None) -> Transaction:
+        lender = self._transactions
+        return EitherWith(lambda: lender.blocking(attempt, closing), lambda: lender.awaited(attempt, closing))
+
+    def journal(self, attempt: Attempt) -> Journal:
+        return StoredJournal(partial(self._ask_for_records, attempt), self._node, attempt)
 
     def claim_once(self, attempt: Attempt, key: str) -> bool:
         require_current(attempt)
@@ -90,12 +101,29 @@ class WorkerServices:
     def close(self) -> None:
         self._transactions.close()
         self._own.close()
+        self._records.close()
 
     @cached_property
     def _redis(self) -> RedisLink:
         if self._settings.redis_url is None:
             raise PermanentFailure("job.lock() needs Redis. Set REDIS_URL, then retry the job.", code="NO_REDIS")
         return RedisLink(self._settings.redis_url.get_secret_value())
+
+    @cached_property
+    def _wake_ups(self) -> WakeUpSender | None:
+        url = self._settings.redis_url
+        return WakeUpSender(url.get_secret_value()) if url else None
+
+    def _ask_for_records(self, attempt: Attempt, statement: Statement) -> list[Row]:
+        """Ask until there is an answer, since a step whose record is given up on runs again."""
+        while True:
+            require_current(attempt)
+            with suppress(DatabaseUnavailable, psycopg.errors.DeadlockDetected, psycopg.errors.LockNotAvailable):
+                rows = self._records.rows(statement.query, statement.parameters)
+                if statement.queues and self._wake_ups is not None:
+                    self._wake_ups.send(statement.queues)
+                return rows
+            time.sleep(0.25)
 
     def _persist(self, attempt: Attempt, query: str, parameters: tuple[Any, ...]) -> list[Row]:
         """Ask until there is an answer: giving up after a lost reply would leave the key claimed and unused."""

@@ -1,4 +1,4 @@
-"""`job.transaction()`: the handler's writes and the job's fenced completion, in one commit."""
+"""The handler's writes and a fenced last statement, in one commit: the job's completion, or an atomic step's record."""
 
 import asyncio
 import math
@@ -15,6 +15,7 @@ from psycopg.pq import ExecStatus, TransactionStatus
 from tickwell.errors import DatabaseUnavailable
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.failures import AttemptLost
+from tickwell.handlers.workflow import Closing
 from tickwell.settings import Settings
 from tickwell.storage.connection import (
     AsyncConnection,
@@ -40,9 +41,9 @@ _RETRY_EVERY = 0.25
 _BEGIN = b"begin; set local application_name = 'tickwell-job %d.%d'; show transaction_read_only"
 # Deferred triggers run as the handler left things, and the completion runs as ourselves.
 _COMMIT = (
-    b"set constraints all immediate; set local session authorization default; set local role to default; "
-    b"select tickwell.complete_or_abort(%s, %d, %d); commit; %s"
+    b"set constraints all immediate; set local session authorization default; set local role to default; %s; commit; %s"
 )
+_COMPLETE = b"select tickwell.complete_or_abort(%s, %d, %d)"
 _NOT_CURRENT = "TW003"
 
 
@@ -68,12 +69,15 @@ class _Block:
 
     connection: Connection | AsyncConnection
 
-    def __init__(self, settings: Settings, node: bytes, lender: Lender, attempt: Attempt) -> None:
+    def __init__(
+        self, settings: Settings, node: bytes, lender: Lender, attempt: Attempt, closing: Closing | None
+    ) -> None:
         self.loan = Loan(lender, attempt)
         self._settings = settings
         self._node = node
         self._lender = lender
         self._attempt = attempt
+        self._closing = closing
         self._generation = forks.generation
         self._clean = False
 
@@ -129,17 +133,26 @@ class _Block:
         require_current(self._attempt)
         pgconn, attempt = self.connection.pgconn, self._attempt
         if pgconn.transaction_status == TransactionStatus.IDLE:
-            raise psycopg.ProgrammingError("The handler ended job.transaction() itself, so the job was not completed.")
+            raise psycopg.ProgrammingError(
+                "The handler ended job.transaction() itself, so the job was not completed."
+                if self._closing is None
+                else "An atomic step ended its transaction itself, so the step was not recorded."
+            )
         # A commit may run deferred triggers, or wait for a standby.
         self.connection.patience, self.connection.abandoned = 3 * self._settings.database_timeout, None
         assert self.loan.line is not None
-        results = yield from statements(
-            pgconn, _COMMIT % (self._node, attempt.job_id, attempt.run, self.loan.line.reset)
-        )
-        attempt.committed = any(result.command_status == b"COMMIT" for result in results)
-        if not attempt.committed:
+        results = yield from statements(pgconn, _COMMIT % (self._last_statement(), self.loan.line.reset))
+        if not any(result.command_status == b"COMMIT" for result in results):
             raise_failure(results)
+        if self._closing is None:
+            attempt.committed = True
         self._clean = results[-1].status != ExecStatus.FATAL_ERROR and self.connection.prepare_threshold is None
+
+    def _last_statement(self) -> bytes:
+        if self._closing is None:
+            return _COMPLETE % (self._node, self._attempt.job_id, self._attempt.run)
+        query, parameters, _ = self._closing()
+        return (query % tuple(sql.quote(value, self.connection) for value in parameters)).encode()
 
     def roll_back(self, error: BaseException | None = None) -> Steps:
         if forks.generation != self._generation:
@@ -179,10 +192,10 @@ class Transactions:
         self._new_block = partial(_Block, settings, sql.quote(node).encode(), self._lender)
 
     @contextmanager
-    def blocking(self, attempt: Attempt) -> Iterator[Connection]:
+    def blocking(self, attempt: Attempt, closing: Closing | None = None) -> Iterator[Connection]:
         _require_unused(attempt)
         self._lender.places.take(partial(require_current, attempt))
-        block = self._new_block(attempt)
+        block = self._new_block(attempt, closing)
         try:
             connection = self._begin(block, attempt)
             try:
@@ -197,10 +210,10 @@ class Transactions:
             block.end()
 
     @asynccontextmanager
-    async def awaited(self, attempt: Attempt) -> AsyncIterator[AsyncConnection]:
+    async def awaited(self, attempt: Attempt, closing: Closing | None = None) -> AsyncIterator[AsyncConnection]:
         _require_unused(attempt)
         await self._lender.places.take_async()
-        block = self._new_block(attempt)
+        block = self._new_block(attempt, closing)
         try:
             connection = await self._begin_async(block)
             try:

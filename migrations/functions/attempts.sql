@@ -3,9 +3,9 @@
 -- The fence is `locked_by = worker and runs = run`. It leaves `status` out on purpose: naming it would let
 -- the planner choose the index of running jobs over the primary key.
 
--- Ends an attempt that did not succeed. The verdict is 'retry', 'dead', 'release', which gives the attempt back, or
--- 'unstarted', which is a release before the handler began. Returns the job's new status, or null if the attempt is
--- no longer the current one.
+-- Ends an attempt that did not succeed. The verdict is 'retry', 'dead', 'release', which gives the attempt back,
+-- 'unstarted', which is a release before the handler began, or 'suspend', a release until what the run waits for.
+-- Returns the job's new status, or null if the attempt is no longer the current one.
 create or replace function tickwell.end_attempt(
     worker text, job_id bigint, run int, verdict text, code text, message text, traceback text, delay float8
 ) returns text
@@ -13,7 +13,8 @@ language plpgsql as $$
 declare
     now timestamptz;
     job tickwell.job_queue;
-    released boolean := verdict in ('release', 'unstarted');
+    released boolean := verdict in ('release', 'unstarted', 'suspend');
+    look_at timestamptz;
     new_status text;
 begin
     -- The strongest lock, which `complete_in_transaction` relies on.
@@ -36,6 +37,10 @@ begin
         when verdict = 'dead' or job.attempts >= job.max_attempts then 'dead'
         else 'failed'
     end;
+    if verdict = 'suspend' and new_status = 'pending' then
+        look_at := greatest(tickwell.next_look(job_id, run), now);
+        delay := extract(epoch from look_at - now);
+    end if;
     if code is not null then
         insert into tickwell.failed_attempts
         values (job_id, run, job.attempts, job.started_at, now, job.job_type, job.queue, worker, code, message, traceback);
@@ -46,7 +51,9 @@ begin
         attempts = attempts - released::int,
         crashes = crashes + (code is not distinct from 'JOB_LOCK_TIMEOUT_RECLAIMED')::int,
         finished_at = case when new_status in ('dead', 'cancelled') then now end,
-        run_at = case when new_status in ('pending', 'failed') and delay is not null then now + make_interval(secs => delay) else run_at end,
+        run_at = coalesce(
+            look_at, case when new_status in ('pending', 'failed') and look_at is null then now + make_interval(secs => delay) end, run_at
+        ),
         start_by = case when new_status = 'pending' and verdict = 'unstarted' then claimed_start_by end,
         wait_reason = case when new_status = 'pending' then message end,
         error_code = case when new_status = 'pending' then error_code else coalesce(cancel_code, code) end,
@@ -201,7 +208,7 @@ declare
     lost bigint[];
     doubtful bigint[];
 begin
-    perform tickwell.review_parked_ticks();
+    perform tickwell.review_parked_ticks(), tickwell.follow_reminders();
 
     select array_agg(id) filter (where is_lost), array_agg(id) filter (where not is_lost and overdue_since is null)
     into lost, doubtful

@@ -61,6 +61,7 @@ begin
             )
         end
     where id = any (retried);
+    perform tickwell.reopen_gathers(retried);
     perform tickwell.call_judge(name) from tickwell.gated_schedules(retried) as name;
     perform tickwell.audit_jobs('job.retry', retried, detail), tickwell.wake_workers();
     return retried;

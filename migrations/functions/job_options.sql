@@ -65,7 +65,8 @@ begin
         update tickwell.job_queue
         set payload = job.payload, run_at = least(now + debounce, created_at + max_wait), priority = job.priority,
             queue = job.queue, org = job.org, max_attempts = job.max_attempts, traceparent = job.traceparent,
-            options = kept, start_by = deadline, held_for = null, fair_owner = null
+            options = kept || case when options ? 'watched' then jsonb '{"watched": true}' else '{}' end,
+            start_by = deadline, held_for = null, fair_owner = null
         where id = case when holder.runs = 0 then holder.id else (holder.options ->> 'follower')::bigint end
             and finished_at is null and runs = 0
         returning id, run_at into job_id, due;
@@ -127,8 +128,15 @@ begin
     if found then
         perform tickwell.hint_new_jobs(follower.job_type, follower.queue, follower.priority, follower.run_at, false);
     end if;
+    if new.options ? 'watched' then
+        perform tickwell.tell_parents(new.id);
+    end if;
+    if new.options ? 'children' and new.status = 'cancelled' then
+        perform tickwell.cancel_children(new.id);
+    end if;
     return null;
 end $$;
 
 create or replace trigger job_ended after update of finished_at on tickwell.job_queue
-    for each row when (new.options ? 'follower' and new.finished_at is not null) execute function tickwell.job_ended();
+    for each row when (new.options ?| '{follower,watched,children}' and new.finished_at is not null)
+    execute function tickwell.job_ended();

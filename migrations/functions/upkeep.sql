@@ -35,6 +35,7 @@ create or replace function tickwell.prune(
 language plpgsql set enable_seqscan = off set enable_bitmapscan = off set jit = off set lock_timeout = '2s' as $$
 declare
     now timestamptz := clock_timestamp();
+    has_children boolean := exists (select from tickwell.job_children);
     most int;
     deleted int;
 begin
@@ -46,12 +47,13 @@ begin
     most := tickwell.prune_jobs(array(
         select id from tickwell.job_queue as j
         where status in ('done', 'cancelled', 'skipped') and finished_at < now - finished
-            and (locked_until is null or locked_until < now)
+            and (locked_until is null or locked_until < now) and not (has_children and tickwell.is_needed_by_a_parent(id))
             and (schedule is null or tickwell.key_is_needed(j, now) is not true)
         order by finished_at limit batch for update skip locked
     ));
     most := greatest(most, tickwell.prune_jobs(array(
         select id from tickwell.job_queue as j where status = 'dead' and finished_at < now - dead
+            and not (has_children and tickwell.is_needed_by_a_parent(id))
             and (schedule is null or tickwell.key_is_needed(j, now) is not true)
         order by finished_at limit batch for update skip locked
     )));
@@ -139,7 +141,7 @@ create or replace function tickwell.judge_ticks(node text, held_epoch bigint) re
 language plpgsql set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
 begin
     if tickwell.leads(node, held_epoch) then
-        perform tickwell.review_parked_ticks();
+        perform tickwell.review_parked_ticks(), tickwell.follow_reminders();
         -- A few batches, since this is called only every few seconds.
         for batch in 1 .. 5 loop
             exit when tickwell.next_judgement('-infinity') <= clock_timestamp() is not true;

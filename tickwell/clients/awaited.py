@@ -4,7 +4,8 @@ from collections.abc import Callable, Coroutine
 from functools import wraps
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
-from tickwell.clients.jobs import Jobs
+from tickwell.clients.connections import CallersConnection, run_on_async
+from tickwell.clients.jobs import Jobs, signal_statement
 from tickwell.clients.queues import Queues
 from tickwell.clients.schedules import Schedules
 from tickwell.storage.threads import in_thread
@@ -37,6 +38,14 @@ class AsyncJobs(_Twin[Jobs]):
     cancel = _awaited(Jobs.cancel)
     retry_all = _awaited(Jobs.retry_all)
     cancel_all = _awaited(Jobs.cancel_all)
+
+    async def signal(
+        self, job_id: int, name: str, payload: Any = None, *, connection: CallersConnection = None
+    ) -> bool:
+        if connection is None:
+            return await in_thread(self._blocking.signal, job_id, name, payload)
+        rows = await run_on_async(connection, signal_statement(job_id, name, payload))
+        return self._blocking._signalled(job_id, rows)
 
 
 class AsyncQueues(_Twin[Queues]):

@@ -71,7 +71,9 @@ class Client:
     def jobs(self) -> "Jobs":
         from tickwell.clients.jobs import Jobs
 
-        return Jobs(self._database, actor=self._actor)
+        # Looked up at each call, since a test may patch it.
+        implied = lambda: self._implied_connection()  # noqa: E731
+        return Jobs(self._database, actor=self._actor, implied_connection=implied, wake=self._wake)
 
     @cached_property
     def queues(self) -> "Queues":
@@ -136,6 +138,10 @@ class Client:
     def _wake_ups(self) -> WakeUpSender | None:
         url = self._settings.redis_url
         return WakeUpSender(url.get_secret_value()) if url else None
+
+    def _wake(self, queue: str) -> None:
+        if self._wake_ups is not None:
+            self._wake_ups.send([queue])
 
     def _announce(self, jobs: Sequence[NewJob], queues: Iterable[str], rows: list[Row]) -> list[Enqueued]:
         if self._wake_ups is not None:

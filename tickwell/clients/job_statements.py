@@ -26,6 +26,7 @@ _MATCHES = """
     and (%(error_code)s::text is null or error_code = %(error_code)s)
     and (%(schedule)s::text is null or schedule = %(schedule)s)
     and (%(idempotency_key)s::text is null or idempotency_key = %(idempotency_key)s)
+    and (%(parent)s::bigint is null or id in (select child_id from tickwell.job_children where parent_id = %(parent)s))
     and (%(since)s::timestamptz is null or coalesce(finished_at, started_at, created_at) >= %(since)s)
     and (%(until)s::timestamptz is null or coalesce(finished_at, started_at, created_at) < %(until)s)
 """
@@ -54,7 +55,11 @@ _PAGE = f"{_MATCHES} and {_BEFORE} order by id desc limit %(limit)s"
 GET = f"""
     select {_SUMMARY}, payload, result, (options -> 'timeout')::float8 as timeout,
            (options -> 'debounce')::float8 as debounce, (options -> 'max_wait')::float8 as max_wait,
-           case when schedule is null then start_by end as expires_at, coalesce(options -> 'meta', '{{}}') as meta
+           case when schedule is null then start_by end as expires_at, coalesce(options -> 'meta', '{{}}') as meta,
+           (select parent_id from tickwell.job_children where child_id = j.id
+            order by not created, parent_id limit 1) as parent_id,
+           (select coalesce(jsonb_object_agg(name, s.payload), '{{}}') from tickwell.job_signals as s
+            where job_id = j.id and s.payload is not null) as signals
     from tickwell.job_queue as j where id = %s
 """
 BY_IDS = f"select {_SUMMARY} from tickwell.job_queue as j where id = any (%(ids)s::bigint[])"
@@ -85,6 +90,36 @@ HISTORY = """
     from tickwell.job_attempts where job_id = %s order by run
 """
 
+STEPS = """
+    select name, kind, step.started_at, step.finished_at, until, value as result,
+           coalesce(counts, '{}') as children, coalesce(failed[:10], '{}') as failed_children,
+           case
+               when step.finished_at is null and (j.finished_at is not null or (j.status = 'pending' and exists (
+                   select from tickwell.job_steps as later where later.job_id = j.id and later.run > step.run
+               ))) then 'left'
+               when step.finished_at is null then 'waiting'
+               when kind = 'signal' and value is null then 'timed_out'
+               when failed is not null then 'failed'
+               else 'done'
+           end as status
+    from tickwell.job_steps as step join tickwell.job_queue as j on j.id = job_id, lateral (
+        with child as (
+            select child_id, place, case
+                when step.finished_at is not null and failure is null then 'done'
+                else coalesce(failure ->> 0, (select status from tickwell.job_queue where id = child_id), 'deleted')
+            end as status
+            from tickwell.job_children as link where step.kind = 'gather' and parent_id = job_id and link.step = name
+        )
+        select (
+            select jsonb_object_agg(status, count) from (select status, count(*) from child group by 1) as counted
+        ) as counts, (
+            select array_agg(child_id order by place) from child
+            where status in ('dead', 'cancelled', 'skipped', 'deleted')
+        ) as failed
+    ) as progress
+    where job_id = %s order by step.started_at, name
+"""
+
 # A job that was completed in its transaction keeps its lease until the handler's result is in.
 OUTCOME = """
     select finished_at is not null and (locked_until is null or locked_until < now()), status, result, error_code, error
@@ -93,3 +128,5 @@ OUTCOME = """
 
 RETRY = "select tickwell.retry_jobs(%s::bigint[], %s, make_interval(secs => %s), %s)"
 CANCEL = "select tickwell.cancel_jobs(%s::bigint[], %s)"
+RESTART = "select tickwell.restart_jobs(%s::bigint[], make_interval(secs => %s), %s)"
+SIGNAL = "select * from tickwell.add_signal(%s, %s, %s::text::jsonb)"

@@ -1,4 +1,4 @@
-"""`client.jobs`: finding, retrying and cancelling jobs."""
+"""`client.jobs`: finding, retrying, cancelling and signalling jobs."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -6,15 +6,18 @@ from datetime import datetime
 from typing import Any, Literal, TypedDict, Unpack, get_args
 
 from tickwell.clients import job_statements as sql
-from tickwell.clients.models import AttemptRecord, JobDetail, JobRecord, Status
+from tickwell.clients.connections import CallersConnection, run_on
+from tickwell.clients.enqueue import Statement
+from tickwell.clients.models import AttemptRecord, JobDetail, JobRecord, Status, StepRecord
 from tickwell.clients.notes import read_notes
 from tickwell.errors import ConflictError, InputError, NotFoundError
-from tickwell.storage.connection import as_jsonb
+from tickwell.storage.connection import Row, as_jsonb
 from tickwell.storage.database import Database
 from tickwell.values.checks import MAX_KEY_LENGTH, check_choice, check_count, check_duration, check_instant, check_text
 from tickwell.values.durations import Duration
+from tickwell.values.payloads import encode_signal
 
-RetryMode = Literal["now", "later", "reset"]
+RetryMode = Literal["now", "later", "reset", "afresh"]
 
 STATUSES: tuple[Status, ...] = get_args(Status)
 RETRIED_BY_DEFAULT: tuple[Status, ...] = ("failed", "dead")
@@ -35,6 +38,7 @@ class Search(TypedDict, total=False):
     error_code: str | None
     schedule: str | None
     idempotency_key: str | None
+    parent: int | None
     since: datetime | None
     until: datetime | None
 
@@ -47,8 +51,23 @@ def check_job_id(job_id: int) -> int:
     return check_count("A job's id", job_id, _LARGEST_ID)
 
 
+def signal_statement(job_id: int, name: str, payload: Any) -> Statement:
+    return Statement(sql.SIGNAL, (check_job_id(job_id), check_text("name", name), encode_signal(payload)), [])
+
+
 class Jobs:
-    def __init__(self, database: Database, *, actor: str) -> None:
+    """`implied_connection` is what a signal joins if it names none, and `wake` tells workers of a queue."""
+
+    def __init__(
+        self,
+        database: Database,
+        *,
+        actor: str,
+        implied_connection: Callable[[], CallersConnection] = lambda: None,
+        wake: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self._implied_connection = implied_connection
+        self._wake = wake
         self._database = database
         self._actor = actor
 
@@ -58,18 +77,32 @@ class Jobs:
             raise no_such_job(job_id)
         history = [AttemptRecord(**record) for record in self._database.records(sql.HISTORY, (job_id,))]
         progress, logs = read_notes(self._database, job_id)
-        return JobDetail(**found[0], history=history, progress=progress, logs=logs)
+        steps = [StepRecord(**record) for record in self._database.records(sql.STEPS, (job_id,))]
+        return JobDetail(**found[0], history=history, progress=progress, logs=logs, steps=steps)
 
     def count(self, **search: Unpack[Search]) -> int:
         return int(self._database.rows(sql.COUNT, _filters(search))[0][0])
 
     def retry(self, job_id: int, mode: RetryMode = "now", *, delay: Duration | None = None) -> JobDetail:
-        """Run a waiting, dead or cancelled job: now, later (after `delay`, or 5 minutes), or with a fresh budget."""
+        """Run a waiting, dead or cancelled job: now, later (after `delay`, or 5 minutes), or with a fresh budget.
+
+        A workflow resumes from its records, unless the mode is afresh: a reset that forgets them.
+        """
         return self._change_one(job_id, self._retrier(mode, delay, {}), "retried")
 
     def cancel(self, job_id: int) -> JobDetail:
         """A waiting job is cancelled at once. A running one stays `running` until its worker has stopped it."""
         return self._change_one(job_id, self._canceller({}), "cancelled")
+
+    def signal(self, job_id: int, name: str, payload: Any = None, *, connection: CallersConnection = None) -> bool:
+        """Store a signal for the job's `wait_for`. With `connection`, it commits with the caller's transaction.
+
+        False if the name was taken, by an earlier signal or by a wait that has timed out.
+        """
+        statement = signal_statement(job_id, name, payload)
+        if connection is None and (connection := self._implied_connection()) is None:
+            return self._signalled(job_id, self._database.rows_as(self._actor, statement.query, statement.parameters))
+        return self._signalled(job_id, run_on(connection, statement))
 
     def retry_all(self, mode: RetryMode = "now", *, delay: Duration | None = None, **search: Unpack[Search]) -> int:
         """Retry what the search finds, and return how many. With no `status`, that is failed and dead jobs."""
@@ -78,12 +111,23 @@ class Jobs:
     def cancel_all(self, **search: Unpack[Search]) -> int:
         return self._change_all(search, UNFINISHED, self._canceller(_for_audit(search)))
 
+    def _signalled(self, job_id: int, rows: Sequence[Row]) -> bool:
+        stored, has_ended, status, queue = rows[0]
+        if status is None:
+            raise no_such_job(job_id)
+        if has_ended:
+            raise ConflictError(f"Job {job_id} is {status}, so it takes no signal.")
+        self._wake(queue)
+        return bool(stored)
+
     def _retrier(self, mode: str, delay: Duration | None, detail: dict[str, Any]) -> Callable[[Sequence[int]], int]:
         check_choice("mode", mode, get_args(RetryMode))
         if mode == "now" and delay is not None:
-            raise InputError("A delay goes with the mode later or reset.")
+            raise InputError("A delay goes with the mode later, reset or afresh.")
         seconds = check_duration("delay", delay) if delay is not None else _LATER if mode == "later" else 0
         audited = as_jsonb({"mode": mode, "delay": seconds, **detail})
+        if mode == "afresh":
+            return lambda ids: self._change(sql.RESTART, (ids, seconds, audited))
         return lambda ids: self._change(sql.RETRY, (ids, mode == "reset", seconds, audited))
 
     def _canceller(self, detail: dict[str, Any]) -> Callable[[Sequence[int]], int]:
@@ -139,6 +183,8 @@ def _filters(search: Search) -> dict[str, Any]:
         if name == "status":
             statuses = value if isinstance(value, list | tuple) else [value]
             filters[name] = [check_choice(name, status, STATUSES) for status in statuses] or None
+        elif name == "parent":
+            filters[name] = check_count(name, value, _LARGEST_ID)
         elif name in ("since", "until"):
             filters[name] = check_instant(name, value)
         else:

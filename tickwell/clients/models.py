@@ -48,6 +48,25 @@ class AttemptRecord:
 
 
 @dataclass(frozen=True, slots=True)
+class StepRecord:
+    """A step, a wait or a gather of a workflow."""
+
+    name: str
+    kind: Literal["step", "sleep", "signal", "gather"]
+    # It is `left` if its job has ended or gone on without it, and `failed` if some children did.
+    status: Literal["done", "waiting", "timed_out", "failed", "left"]
+    started_at: datetime
+    finished_at: datetime | None
+    # The end of a sleep, or the timeout of a wait for a signal.
+    until: datetime | None
+    # What a step returned, or a signal's payload.
+    result: Any
+    # For a gather: how many children have each status, and the ids of the first ten that have ended without being done.
+    children: dict[str, int]
+    failed_children: list[int]
+
+
+@dataclass(frozen=True, slots=True)
 class JobDetail(JobRecord):
     payload: Any
     result: Any
@@ -62,6 +81,11 @@ class JobDetail(JobRecord):
     # What the latest attempt has reported, and the last lines of `job.log` of the last ten.
     progress: Progress | None = None
     logs: list[AttemptLog] = field(default_factory=list)
+    steps: list[StepRecord] = field(default_factory=list)
+    # The payload of each signal that it has been sent.
+    signals: dict[str, Any] = field(default_factory=dict)
+    # The job whose gather added it, or else the first that waits for it.
+    parent_id: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -43,5 +43,5 @@ def read_result(database: Database, job_id: int) -> Any:
     if not ended:
         return NOT_YET
     if status != "done":
-        raise JobNotDone(f"Job {job_id} is {status}: {error}", code=code)
+        raise JobNotDone(f"Job {job_id} is {status}: {error}", code=code, job_id=job_id)
     return result

@@ -1,5 +1,8 @@
 """What a handler raises to steer its job, and what it is told when its attempt is over."""
 
+from typing import Any
+
+from tickwell.errors import JobNotDone
 from tickwell.values.durations import Duration, to_seconds
 
 
@@ -29,6 +32,31 @@ class Snooze(BaseException):
         super().__init__(reason)
         self.delay = to_seconds(delay)
         self.reason = reason
+
+
+class Suspended(Snooze):
+    """Puts the job back until what it waits for has happened."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(0, reason)
+
+
+class SignalTimeout(PermanentFailure, TimeoutError):
+    """What `wait_for` raises. Every replay would raise it again, so no retry is spent on it."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(message, code="SIGNAL_TIMEOUT")
+
+
+class ChildrenFailed(PermanentFailure):
+    """Some children are not done. `results` has a result or a JobNotDone for each, `failures` the latter."""
+
+    def __init__(self, name: str, results: list[Any]) -> None:
+        self.results = results
+        self.failures = [each for each in results if isinstance(each, JobNotDone)]
+        first = f" {self.failures[0]}" if self.failures else ""
+        message = f"{len(self.failures):,} of the {len(results):,} children in {name} failed.{first}"
+        super().__init__(message, code="CHILDREN_FAILED")
 
 
 class AttemptLost(Exception):

@@ -1,16 +1,22 @@
 """What a handler is given."""
 
+import threading
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from contextvars import ContextVar
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Generic, NoReturn, Protocol, overload
+from functools import partial
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, NoReturn, ParamSpec, Protocol, overload
 
 import psycopg
 from typing_extensions import TypeVar
 
+from tickwell.clients.new_job import KnownApp, NewJob
 from tickwell.errors import TickwellError
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.notes import step
+from tickwell.handlers.workflow import Closing, Journal, Workflow
+from tickwell.storage.threads import in_thread
 from tickwell.values.checks import MAX_KEY_LENGTH, check_duration, check_text
 from tickwell.values.durations import Duration
 
@@ -18,6 +24,10 @@ if TYPE_CHECKING:
     from structlog.typing import FilteringBoundLogger
 
 Payload = TypeVar("Payload", default=Any)
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_starting_a_workflow = threading.Lock()
 
 
 class Transaction(
@@ -35,7 +45,10 @@ class Lock(AbstractContextManager[None, None], AbstractAsyncContextManager[None,
 class Services(Protocol):
     """What the process that runs a handler lends to it."""
 
-    def transaction(self, attempt: Attempt) -> Transaction: ...
+    def transaction(self, attempt: Attempt, closing: Closing | None = None) -> Transaction:
+        """Its last statement completes the job, unless `closing` gives another."""
+
+    def journal(self, attempt: Attempt) -> Journal: ...
     def claim_once(self, attempt: Attempt, key: str) -> bool: ...
     def release_once(self, attempt: Attempt, key: str) -> None: ...
     def lock(self, attempt: Attempt, name: str, wait: float) -> Lock: ...
@@ -50,20 +63,22 @@ class NoServices:
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise NoCurrentJob(
-            "This task was called as a plain function, so it has no transaction, once or lock. "
+            "This task was called as a plain function, so it has no transaction, steps, once or lock. "
             "Enqueue it, or use tickwell.testing.call_handler."
         )
 
-    transaction = claim_once = release_once = lock = _refuse
+    transaction = journal = claim_once = release_once = lock = _refuse
 
 
 class Job(Generic[Payload]):
     """One attempt at a job. `Job[Model]` validates the payload; a bare `Job` gets plain JSON."""
 
-    __slots__ = ("_attempt", "_meta", "_services", "payload")
+    __slots__ = ("_app", "_attempt", "_meta", "_services", "_started_workflow", "payload")
     _meta: dict[str, Any]
+    _started_workflow: Workflow
 
-    def __init__(self, attempt: Attempt, payload: Payload, services: Services) -> None:
+    def __init__(self, attempt: Attempt, payload: Payload, services: Services, app: KnownApp | None = None) -> None:
+        self._app = app
         self._attempt = attempt
         self._services = services
         self.payload = payload
@@ -144,11 +159,99 @@ class Job(Generic[Payload]):
         """Give back a key that this job claimed, when its effect certainly did not happen."""
         self._services.release_once(self._attempt, check_text("key", key, MAX_KEY_LENGTH))
 
+    async def once_async(self, key: str) -> bool:
+        return await in_thread(self.once, key)
+
+    async def release_once_async(self, key: str) -> None:
+        await in_thread(self.release_once, key)
+
     def lock(self, name: str, *, wait: Duration = 10) -> Lock:
         """Hold a cluster-wide Redis lock. If it cannot be had within `wait`, the job is snoozed."""
         return self._services.lock(
             self._attempt, check_text("name", name, MAX_KEY_LENGTH), check_duration("wait", wait)
         )
+
+    def step(
+        self, name: str, function: Callable[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        """Call the function until it has succeeded once. Every later run of the job gets its stored result."""
+        result: Result = self._workflow.step(name, function, args, kwargs)
+        return result
+
+    @overload
+    async def step_async(
+        self,
+        name: str,
+        function: Callable[Arguments, Awaitable[Result]],
+        /,
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result: ...
+    @overload
+    async def step_async(
+        self, name: str, function: Callable[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result: ...
+    async def step_async(self, name: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """A plain function is called on a thread."""
+        return await self._workflow.step_async(name, function, args, kwargs)
+
+    def atomic_step(
+        self,
+        name: str,
+        function: Callable[Concatenate[psycopg.Connection[Any], Arguments], Result],
+        /,
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result:
+        """A step whose function gets a connection first. Its writes commit with the step's record, exactly once."""
+        result: Result = self._workflow.atomic_step(name, function, args, kwargs)
+        return result
+
+    async def atomic_step_async(
+        self,
+        name: str,
+        function: Callable[Concatenate[psycopg.AsyncConnection[Any], Arguments], Awaitable[Result]],
+        /,
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result:
+        result: Result = await self._workflow.atomic_step_async(name, function, args, kwargs)
+        return result
+
+    def sleep(self, name: str, duration: Duration | datetime) -> None:
+        """Go on after a duration, or at an instant. Meanwhile the job holds no slot, and it spends no attempt."""
+        self._workflow.sleep(name, duration)
+
+    async def sleep_async(self, name: str, duration: Duration | datetime) -> None:
+        await in_thread(self.sleep, name, duration)
+
+    def wait_for(self, name: str, timeout: Duration | datetime | None = None) -> Any:
+        """Return the payload of the signal of this name, once it has come. Raises TimeoutError, on every replay too."""
+        return self._workflow.wait_for(name, timeout)
+
+    async def wait_for_async(self, name: str, timeout: Duration | datetime | None = None) -> Any:
+        return await in_thread(self.wait_for, name, timeout)
+
+    def gather(self, name: str, children: Iterable[NewJob], *, return_exceptions: bool = False) -> list[Any]:
+        """Add the children once, and return their results in order when all have ended.
+
+        If any is not done this raises ChildrenFailed, or with `return_exceptions` puts a JobNotDone in its place.
+        """
+        return self._workflow.gather(name, children, return_exceptions)
+
+    async def gather_async(
+        self, name: str, children: Iterable[NewJob], *, return_exceptions: bool = False
+    ) -> list[Any]:
+        return await in_thread(self.gather, name, children, return_exceptions=return_exceptions)
+
+    @property
+    def _workflow(self) -> Workflow:
+        with _starting_a_workflow:
+            if not hasattr(self, "_started_workflow"):
+                attempt, services = self._attempt, self._services
+                atomic = partial(services.transaction, attempt)
+                self._started_workflow = Workflow(attempt, services.journal(attempt), atomic, self._app)
+        return self._started_workflow
 
 
 running_job: ContextVar[Job[Any]] = ContextVar("tickwell.running_job")

@@ -87,6 +87,11 @@ def encode_payload(payload: Any, convert: Convert = _model_as_json) -> str:
     return text
 
 
+def encode_signal(payload: Any) -> str:
+    """The same limits, but None stays None."""
+    return "null" if payload is None else encode_payload(payload)
+
+
 def _keep_float(match: re.Match[str]) -> str:
     """jsonb would print 1e+100 as a whole number, which is another value in Python."""
     return f"{Decimal(match[1]):.1f}" if match[1] else match[0]

@@ -58,6 +58,15 @@ class Retry(Input):
     delay: Duration | None = None
 
 
+class Signal(Input):
+    name: Label
+    payload: Any = None
+
+
+class Signalled(Output):
+    stored: bool = Field(description="False if an earlier signal, or a wait that timed out, has taken the name.")
+
+
 class JobSearch(Input):
     status: list[Status] = Field([])
     job_type: Label | None = None
@@ -66,6 +75,7 @@ class JobSearch(Input):
     error_code: Label | None = None
     schedule: Label | None = None
     idempotency_key: str | None = None
+    parent: Id | None = None
     since: Instant | None = None
     until: Instant | None = None
 
@@ -139,10 +149,18 @@ def job_routes(client: Client) -> APIRouter:
         """A running job stays `running` until its worker has stopped it."""
         return _job_response(client.jobs.cancel(id))
 
+    @router.post("/{id}/signal")
+    def signal_job(id: Id, signal: Signal) -> Signalled:
+        """For a workflow's `wait_for`. It is stored, so it may come early."""
+        return Signalled(stored=client.jobs.signal(id, signal.name, signal.payload))
+
     return router
 
 
 def _job_response(job: JobDetail) -> Response:
     """Pydantic refuses to write JSON as deep as a row may hold."""
-    ours = Job(replace(job, payload=None, result=None)).model_dump(mode="json", by_alias=True)
+    steps = [replace(step, result=None) for step in job.steps]
+    ours = Job(replace(job, payload=None, result=None, steps=steps)).model_dump(mode="json", by_alias=True)
+    for written, step in zip(ours["steps"], job.steps, strict=True):
+        written["result"] = step.result
     return Response(json.dumps(ours | {"payload": job.payload, "result": job.result}), media_type="application/json")

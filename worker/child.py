@@ -22,6 +22,7 @@ from tickwell.worker.invocation import invoke
 from tickwell.worker.lifespans import lifespans_of, opened_beside
 from tickwell.worker.outcomes import SUCCESS, Outcome, clean
 from tickwell.worker.process_tree import home, settle_here
+from tickwell.worker.relay import Relay
 from tickwell.worker.services import WorkerServices
 
 
@@ -84,7 +85,9 @@ def _serve(
             continue
         if announce:
             channel.send((*fence, "started"))  # The timeout starts now, and not while the app was being imported.
+        attempt.notes = relay = Relay(channel, fence)
         outcome = contextvars.copy_context().run(invoke, attempt, job_type, services)
+        relay.close()
         sys.stdout.flush()
         channel.send((*fence, None if outcome is SUCCESS else outcome))
 

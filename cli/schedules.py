@@ -1,6 +1,6 @@
 """`tickwell schedules`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from json import dumps
 from typing import Annotated, Any
@@ -15,6 +15,7 @@ from tickwell.clients.new_job import Priority
 from tickwell.clients.schedule_definition import CatchUp, Overlap
 from tickwell.errors import InputError
 from tickwell.values.durations import format_duration, relative
+from tickwell.values.pings import mask_ping
 
 schedules = App(name="schedules", help="Manage and import schedules.")
 schedules.command(schedule_files.apply)
@@ -36,6 +37,12 @@ class Options:
     org: Annotated[str | None, Parameter(help="The owner. An empty value removes it.")] = None
     starts_at: Annotated[str | None, Parameter(help="No tick before this time. An empty value removes it.")] = None
     ends_at: Annotated[str | None, Parameter(help="No tick after this time. An empty value removes it.")] = None
+    alert_after: Annotated[
+        str | None, Parameter(help="Alert if a tick has not succeeded after this long. An empty value removes it.")
+    ] = None
+    ping: Annotated[
+        str | None, Parameter(help="A monitor's address, or the name of a secret. An empty value removes it.")
+    ] = None
 
     def given(self) -> dict[str, Any]:
         fields: dict[str, Any] = {name: value or None for name, value in asdict(self).items() if value is not None}
@@ -47,7 +54,13 @@ _NONE = Options()
 
 @schedules.command(name="list")
 def list_schedules(
-    *, search: str | None = None, org: str | None = None, limit: int = 100, after: str | None = None, json: Json = False
+    *,
+    search: str | None = None,
+    org: str | None = None,
+    overdue: bool = False,
+    limit: int = 100,
+    after: str | None = None,
+    json: Json = False,
 ) -> None:
     """List schedules by name, each with its next tick and last outcome.
 
@@ -57,14 +70,16 @@ def list_schedules(
         Part of a name, job type or org.
     org
         Only this owner's.
+    overdue
+        Only those with a tick that has not succeeded within alert_after.
     limit
         How many to show.
     after
         Only names after this one, for the next page.
     """
-    found = open_client().schedules.list(search=search, org=org, limit=limit, after=after)
+    found = open_client().schedules.list(search=search, org=org, overdue=overdue, limit=limit, after=after)
     if json:
-        print_json(found)
+        print_json(list(map(_masked, found)))
     elif not found:
         say("No schedule matches.")
     else:
@@ -173,10 +188,18 @@ def _next_tick(schedule: ScheduleRecord) -> object:
 
 
 def _last_outcome(schedule: ScheduleRecord) -> object:
-    return schedule.last_status and status_text(schedule.last_status).append(f" {relative(schedule.last_tick)}")
+    last = schedule.last_status and status_text(schedule.last_status).append(f" {relative(schedule.last_tick)}")
+    if schedule.overdue_tick is None:
+        return last
+    return last.append(", overdue", "bold red") if last else text("overdue", "bold red")
+
+
+def _masked(schedule: ScheduleRecord) -> ScheduleRecord:
+    return replace(schedule, ping=mask_ping(schedule.ping))
 
 
 def _print(schedule: ScheduleRecord, json: bool) -> None:
+    schedule = _masked(schedule)
     if json:
         print_json(schedule)
         return
@@ -190,6 +213,9 @@ def _print(schedule: ScheduleRecord, json: bool) -> None:
         "Catch-up": f"{schedule.catch_up}, after a grace of {format_duration(schedule.grace)}",
         "Overlap": schedule.overlap,
         "Jitter": format_duration(schedule.jitter) if schedule.jitter else None,
+        "Alert after": schedule.alert_after and format_duration(schedule.alert_after),
+        "Overdue tick": schedule.overdue_tick,
+        "Ping": schedule.ping,
         "Org": schedule.org,
         "Starts": schedule.starts_at,
         "Ends": schedule.ends_at,

@@ -6,12 +6,16 @@ from tickwell.cli.arguments import open_database
 from tickwell.cli.output import Json, print_json, print_table, say, text
 from tickwell.clients.cluster import ClusterStatus, read_audit_log, read_status
 from tickwell.clients.models import NodeRecord
+from tickwell.clients.schedules import Schedules
 from tickwell.values.durations import relative
+
+_MOST_OVERDUE = 10
 
 
 def status(*, json: Json = False) -> None:
     """Show the leader, nodes, queues and next ticks."""
-    cluster = read_status(open_database())
+    database = open_database()
+    cluster = read_status(database)
     if json:
         print_json(cluster)
         return
@@ -21,6 +25,11 @@ def status(*, json: Json = False) -> None:
         say(f"Leader: {leader.node_id}, epoch {leader.epoch}, elected {relative(leader.acquired_at, now)}", "green")
     for warning in _warnings(cluster):
         say(warning, "yellow")
+    overdue = Schedules(database, actor="cli").list(overdue=True, limit=_MOST_OVERDUE + 1)
+    for each in overdue[:_MOST_OVERDUE]:
+        say(f"The schedule {each.name} is overdue: its tick of {text(each.overdue_tick)} has not succeeded.", "red")
+    if len(overdue) > _MOST_OVERDUE:
+        say("So are more. See `tickwell schedules list --overdue`.", "red")
     if cluster.nodes:
         say()
         print_table(

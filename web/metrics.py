@@ -16,6 +16,7 @@ from tickwell.web import metric_statements as sql
 
 _BUDGET = {"budget": 250_000}
 _MOST_PAIRS = 200
+_MOST_SCHEDULES = 1000
 _PAIR = ["queue", "type"]
 _OUTCOMES = ("done", "failed", "dead", "cancelled", "skipped")
 _SKIP_REASONS = ("MISSED", "OVERLAP", "SCHEDULE_CHANGED")
@@ -29,6 +30,7 @@ _GAUGES = {
     "jobs_dead": "Dead jobs that are stored.",
     "jobs_held": "Jobs held back by a concurrency key.",
     "schedules_broken": "Schedules that cannot be expanded.",
+    "schedules_overdue": "Schedules with a tick that has not succeeded within alert_after.",
     "job_types_unhandled": "Due job types that no worker of their queue has.",
 }
 _HISTOGRAMS = {
@@ -51,6 +53,7 @@ class ClusterMetrics(Collector):
             nodes = {row[0]: row[1] for row in connection.execute(sql.NODES)}
             paused = connection.execute(sql.PAUSED_QUEUES).fetchall()
             totals = connection.execute(sql.TOTALS).fetchall()
+            watched = connection.execute(sql.WATCHED, {"most": _MOST_SCHEDULES + 1}).fetchall()
             ((second_bounds, attempt_bounds),) = connection.execute(sql.BOUNDS)
 
         for name, meaning in _GAUGES.items():
@@ -58,6 +61,7 @@ class ClusterMetrics(Collector):
         yield _gauge("nodes", "Live nodes.", ["kind"], [(kind, nodes.get(kind, 0)) for kind in ("scheduler", "worker")])
         yield _gauge("queue_paused", "1 for each paused queue.", ["queue"], [(queue, 1) for (queue,) in paused])
         yield from _due_gauges(due)
+        yield from _watch_gauges(watched)
         by_metric = {metric: [row[1:] for row in rows] for metric, rows in groupby(totals, lambda row: row[0])}
         yield from _counters(by_metric)
         for metric, (name, meaning) in _HISTOGRAMS.items():
@@ -89,6 +93,14 @@ def _due_gauges(due: list[Row]) -> Iterator[Metric]:
     yield _gauge("jobs_due", "Jobs that could start now.", _PAIR, [row[:3] for row in named])
     yield _gauge("oldest_due_seconds", "How long the oldest has been due.", _PAIR, [(*r[:2], r[3]) for r in named])
     yield GaugeMetricFamily("tickwell_jobs_due_capped", "1 if more are due than were counted.", any(r[4] for r in due))
+
+
+def _watch_gauges(watched: list[Row]) -> Iterator[Metric]:
+    named = watched[:_MOST_SCHEDULES]
+    yield _gauge("schedule_overdue", "1 while a watched schedule is overdue.", ["schedule"], [row[:2] for row in named])
+    successes = [(name, at) for name, _, at in named if at is not None]
+    yield _gauge("schedule_last_success_timestamp_seconds", "When it last succeeded.", ["schedule"], successes)
+    yield GaugeMetricFamily("tickwell_schedules_capped", "1 if more are watched than have series.", watched != named)
 
 
 def _counters(totals: dict[str, list[Row]]) -> Iterator[Metric]:

@@ -19,6 +19,25 @@ tests:
               summary: No scheduler leads. Ticks stop once the look-ahead runs out.
               runbook: docs/runbook.md#tickwellnoleader
 
+  - name: an overdue schedule fires once for all replicas, until it succeeds
+    interval: 1m
+    input_series:
+      - series: tickwell_schedule_overdue{job="tickwell", instance="a", schedule="export"}
+        values: 0 1 1 0
+      - series: tickwell_schedule_overdue{job="tickwell", instance="b", schedule="export"}
+        values: 0 1 1 0
+      - series: tickwell_schedule_overdue{job="tickwell", instance="a", schedule="digest"}
+        values: 0x3
+    alert_rule_test:
+      - {alertname: TickwellScheduleOverdue, eval_time: 3m, exp_alerts: []}
+      - alertname: TickwellScheduleOverdue
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tickwell, schedule: export}
+            exp_annotations:
+              summary: The schedule export has not succeeded in time.
+              runbook: docs/runbook.md#tickwellscheduleoverdue
+
   - name: new deaths fire, and old ones do not
     interval: 1m
     input_series:

@@ -68,6 +68,14 @@ groups:
           summary: Ticks were missed in the last 15 minutes.
           runbook: docs/runbook.md#tickwellmissedticks
 
+      - alert: TickwellScheduleOverdue
+        expr: max by (cluster, namespace, job, schedule) (tickwell_schedule_overdue) == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: The schedule {{ $labels.schedule }} has not succeeded in time.
+          runbook: docs/runbook.md#tickwellscheduleoverdue
+
       - alert: TickwellMetricsMissing
         # A cluster is expected if it has a target or has reported in the last day. The last line is for none at all.
         expr: |

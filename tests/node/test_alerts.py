@@ -1,50 +1,20 @@
 """The webhook, and the Prometheus rules."""
 
-import json
 import re
 import subprocess
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
 
 from tests.harness import needs_program, wait_until
+from tests.harness.proxy import Link, Proxy
 from tickwell.errors import InputError
-from tickwell.node.alerts import Watch
+from tickwell.node.alerts import DATABASE_DOWN, OVERDUE, Watch
+from tickwell.node.loop import Loop
 from tickwell.settings import load_settings
 
 ROOT = Path(__file__).parents[2]
 RULES = (ROOT / "deploy/prometheus/alerts.yml").read_text()
-
-
-@pytest.fixture
-def slack():
-    class Hook(BaseHTTPRequestHandler):
-        def do_POST(self):
-            text = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"]
-            if server.status == 200:
-                server.texts.append(text)
-            self.send_response(server.status)
-            self.end_headers()
-
-    with HTTPServer(("127.0.0.1", 0), Hook) as server:
-        server.texts, server.status, server.url = [], 200, f"http://127.0.0.1:{server.server_port}/hook"
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield server
-        server.shutdown()
-
-
-@pytest.fixture
-def check(dsn, slack):
-    """Each check is that of a newly started node."""
-
-    def check():
-        watch = Watch(load_settings(database_url=dsn), slack.url)
-        watch.check()
-        watch.close()
-
-    return check
 
 
 def lead(db):
@@ -60,8 +30,9 @@ def test_replicas_say_once_that_no_scheduler_is_left(cluster, db, slack):
     assert [text.split(".")[0] for text in slack.texts] == ["Firing: TickwellNoLeader"]
 
 
-def test_an_incident_is_retried_announced_once_and_resolved(check, db, slack):
-    slack.status = 500
+@pytest.mark.parametrize("refusal", [500, 301, 303])
+def test_an_incident_is_retried_announced_once_and_resolved(check, db, slack, refusal):
+    slack.status = refusal
     check()
     slack.status = 200
     db.execute("update tickwell.incidents set sending_until = now()")
@@ -92,9 +63,29 @@ def test_each_trouble_has_its_alert(check, db, slack):
     )
     check()
     said = " ".join(slack.texts)
-    in_rules = set(re.findall(r"alert: (\w+)", RULES)) - {"TickwellNoLeader", "TickwellMetricsMissing"}
+    in_rules = set(re.findall(r"alert: (\w+)", RULES)) - {"TickwellNoLeader", "TickwellMetricsMissing", OVERDUE}
     assert sorted(re.findall(r"Firing: (\w+)", said)) == sorted(in_rules)
     assert "&lt;!channel&gt;" in said
+
+
+def test_one_of_several_nodes_says_that_the_database_is_away_and_back(dsn, db, slack):
+    lead(db)
+    with Proxy(dsn) as proxy:
+        settings = load_settings(database_url=proxy.dsn, leader_lease=0.5)
+        loops = [Loop("alerts", watch.turn, watch.close) for watch in [Watch(settings, slack.url) for _ in range(3)]]
+        for loop in loops:
+            loop.start()
+        try:
+            asked = "select count(*) from pg_stat_activity where datname = current_database() and query like %s"
+            wait_until(lambda: db.value(asked, ("/*%claim_outage_news%",)) == 3)
+            with proxy.outage(Link.cut):
+                wait_until(lambda: slack.texts)
+                db.execute("select pg_sleep(1.2)")
+            wait_until(lambda: len(slack.texts) > 1 and not any(loop.pulse.problem for loop in loops))
+        finally:
+            for loop in loops:
+                loop.stop(wait=5)
+    assert [text.split(".")[0] for text in slack.texts] == [f"Firing: {DATABASE_DOWN}", f"Resolved: {DATABASE_DOWN}"]
 
 
 def test_a_mistyped_webhook_is_refused():
@@ -109,4 +100,5 @@ def test_the_rules_pass_their_own_tests():
 
 
 def test_each_rule_has_its_section_in_the_runbook():
-    assert re.findall(r"alert: (\w+)", RULES) == re.findall(r"## (Tickwell\w+)", (ROOT / "docs/runbook.md").read_text())
+    sections = re.findall(r"## (Tickwell\w+)", (ROOT / "docs/runbook.md").read_text())
+    assert [*re.findall(r"alert: (\w+)", RULES), DATABASE_DOWN] == sections

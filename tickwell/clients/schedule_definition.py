@@ -14,6 +14,7 @@ from tickwell.storage.connection import as_jsonb
 from tickwell.values.checks import PRIORITIES, check_choice, check_duration, check_instant, check_text
 from tickwell.values.durations import Duration
 from tickwell.values.payloads import encode_payload
+from tickwell.values.pings import check_ping
 
 CatchUp = Literal["latest", "all", "none"]
 Overlap = Literal["allow", "skip", "queue", "replace"]
@@ -33,6 +34,8 @@ class ScheduleOptions(TypedDict, total=False):
     ends_at: datetime | None
     jitter: Duration
     grace: Duration
+    alert_after: Duration | None
+    ping: str | None
 
 
 class ScheduleEdits(ScheduleOptions, total=False):
@@ -54,7 +57,10 @@ DEFAULTS: Definition = {
     "ends_at": None,
     "jitter": 0.0,
     "grace": 300.0,
+    "alert_after": None,
+    "ping": None,
 }
+DURATIONS = ("jitter", "grace", "alert_after")
 
 
 def _check_flag(name: str, value: Any) -> bool:
@@ -95,6 +101,8 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "ends_at": _check_time,
     "jitter": partial(_check_seconds, least=0, most=366 * 86400),
     "grace": partial(_check_seconds, least=1, most=36500 * 86400),
+    "alert_after": partial(_check_seconds, least=1, most=366 * 86400),
+    "ping": check_ping,
 }
 
 
@@ -127,5 +135,8 @@ def check_definition(given: Mapping[str, Any]) -> Definition:
 
 def as_json(definitions: list[Definition]) -> str:
     """In the form that `jsonb_populate_recordset` reads as rows of `tickwell.schedules`."""
-    rows = [each | {field: f"{each[field]:.6f} seconds" for field in ("jitter", "grace")} for each in definitions]
+    rows = [
+        each | {field: f"{each[field]:.6f} seconds" for field in DURATIONS if each[field] is not None}
+        for each in definitions
+    ]
     return as_jsonb(rows, default=datetime.isoformat)

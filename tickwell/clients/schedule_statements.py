@@ -2,15 +2,18 @@
 
 _DEFINITION = """
     name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org, starts_at, ends_at,
-    extract(epoch from jitter)::float8 as jitter, extract(epoch from grace)::float8 as grace, app
+    extract(epoch from jitter)::float8 as jitter, extract(epoch from grace)::float8 as grace,
+    extract(epoch from alert_after)::float8 as alert_after, ping, app
 """
 
 LIST = f"""
     select s.*, latest.*, now() from (
-        select {_DEFINITION}, error from tickwell.schedules
+        select {_DEFINITION}, error, case when overdue then watched_tick end as overdue_tick
+        from tickwell.schedules
         where (%(name)s::text is null or name = %(name)s)
             and (%(after)s::text is null or name > %(after)s)
             and (%(org)s::text is null or org = %(org)s)
+            and (not %(overdue)s or overdue and alert_after is not null)
             and (%(search)s::text is null or name ilike %(search)s or job_type ilike %(search)s or org ilike %(search)s)
         order by name limit %(limit)s
     ) as s
@@ -32,10 +35,10 @@ LOCK_DEFINITIONS = f"{DEFINITIONS} for no key update"
 INSERT = """
     insert into tickwell.schedules (
         name, job_type, cron, timezone, payload, paused, catch_up, overlap, queue, priority, org, starts_at, ends_at,
-        jitter, grace
+        jitter, grace, alert_after, ping
     )
     select name, job_type, cron, timezone, coalesce(payload, 'null'), paused, catch_up, overlap, queue, priority, org,
-           starts_at, ends_at, jitter, grace
+           starts_at, ends_at, jitter, grace, alert_after, ping
     from jsonb_populate_recordset(null::tickwell.schedules, %s)
 """
 
@@ -43,7 +46,8 @@ UPDATE = """
     update tickwell.schedules as s
     set job_type = new.job_type, cron = new.cron, timezone = new.timezone, payload = coalesce(new.payload, 'null'),
         paused = new.paused, catch_up = new.catch_up, overlap = new.overlap, queue = new.queue, priority = new.priority,
-        org = new.org, starts_at = new.starts_at, ends_at = new.ends_at, jitter = new.jitter, grace = new.grace
+        org = new.org, starts_at = new.starts_at, ends_at = new.ends_at, jitter = new.jitter, grace = new.grace,
+        alert_after = new.alert_after, ping = new.ping
     from jsonb_populate_recordset(null::tickwell.schedules, %s) as new
     where s.name = new.name
 """

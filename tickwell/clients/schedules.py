@@ -13,6 +13,7 @@ from tickwell.clients import schedule_statements as sql
 from tickwell.clients.models import Backfill, ScheduleChange, ScheduleRecord
 from tickwell.clients.schedule_definition import (
     DEFAULTS,
+    DURATIONS,
     REQUIRED,
     Definition,
     ScheduleEdits,
@@ -29,6 +30,7 @@ from tickwell.storage.connection import Connection, as_jsonb
 from tickwell.storage.database import Database
 from tickwell.values.checks import check_count, check_instant, check_text
 from tickwell.values.durations import format_duration
+from tickwell.values.pings import mask_ping, unmask_ping
 
 T = TypeVar("T")
 
@@ -44,6 +46,7 @@ class Schedules:
 
     def create(self, name: str, job_type: str, cron: str, **options: Unpack[ScheduleOptions]) -> ScheduleRecord:
         definition = check_definition({"name": name, "job_type": job_type, "cron": cron, **options})
+        unmask_ping(definition["ping"], None)
         try:
             with self._database.transaction(self._actor) as connection:
                 connection.execute(sql.INSERT, (as_json([definition]),))
@@ -57,6 +60,7 @@ class Schedules:
 
         def edit(connection: Connection, current: Definition) -> None:
             edited = current | checked | {"name": name}
+            edited["ping"] = unmask_ping(edited["ping"], current["ping"])
             # A broken schedule can still be paused.
             if checked.keys() != {"paused"}:
                 check_together(edited)
@@ -149,17 +153,23 @@ class Schedules:
         raise _no_such_schedule(name)
 
     def list(
-        self, *, search: str | None = None, org: str | None = None, after: str | None = None, limit: int = 100
+        self,
+        *,
+        search: str | None = None,
+        org: str | None = None,
+        overdue: bool = False,
+        after: str | None = None,
+        limit: int = 100,
     ) -> Sequence[ScheduleRecord]:
         """By name. `search` is part of a name, job type or org. For the next page, pass the last name as `after`."""
         texts = {"search": search, "org": org, "after": after}
         filters = {field: check_text(field, value) for field, value in texts.items() if value is not None}
         if search is not None:
             filters["search"] = "%{}%".format(re.sub(r"[%_\\]", r"\\\g<0>", search))
-        return self._records(**filters, limit=check_count("limit", limit, 10_000))
+        return self._records(**filters, overdue=bool(overdue), limit=check_count("limit", limit, 10_000))
 
     def _records(self, **filters: object) -> Sequence[ScheduleRecord]:
-        unset = dict.fromkeys(("name", "after", "org", "search"))
+        unset = dict.fromkeys(("name", "after", "org", "search")) | {"overdue": False}
         return [_record(**row) for row in self._database.records(sql.LIST, unset | filters)]
 
     def _locked(self, name: str, work: Callable[[Connection, Definition], T]) -> T:
@@ -212,10 +222,13 @@ def _compare(
         if old is not None and old["app"] is not None:
             raise ConflictError(f"The code of the app {old['app']} declares {name}. Rename it, or change it there.")
         new = wanted[name] = DEFAULTS | {"paused": bool(old and old["paused"])} | fields
+        new["ping"] = unmask_ping(new["ping"], old["ping"] if old else None)
         before = old or DEFAULTS | {"name": name}
         if different := {
             field: (before.get(field), value) for field, value in new.items() if _differs(before.get(field), value)
         }:
+            if "ping" in different:
+                different["ping"] = (mask_ping(before["ping"]), mask_ping(new["ping"]))
             changes.append(ScheduleChange(name, "edit" if old else "create", different))
     unlisted = [name for name, old in stored.items() if prune and name not in given and old["app"] is None]
     return changes + [ScheduleChange(name, "delete", {}) for name in unlisted], wanted
@@ -256,6 +269,6 @@ def _differs(old: Any, new: Any) -> bool:
 
 
 def _plain(field: str, value: Any) -> Any:
-    if field in ("jitter", "grace"):
+    if field in DURATIONS:
         return format_duration(value)
     return value.astimezone(UTC).isoformat().replace("+00:00", "Z") if isinstance(value, datetime) else value

@@ -11,6 +11,7 @@ from pydantic import Field, StrictBool
 from tickwell.clients.client import Client
 from tickwell.clients.models import ScheduleChange
 from tickwell.schedule_files.foreign import ForeignFormat, read_foreign
+from tickwell.values.pings import mask_ping
 from tickwell.web.api.schedules import NewSchedule, Zone
 from tickwell.web.api.shapes import Input, Output, with_field_names
 
@@ -46,8 +47,11 @@ def schedule_set_routes(client: Client) -> APIRouter:
 
     @router.get("")
     def export_schedules() -> Exported:
-        """Every schedule that no code declares, in the form that PUT takes."""
-        return Exported(schedules=[with_field_names(each) for each in client.schedules.export()])
+        """Every schedule that no code declares, in the form that PUT takes. A masked `ping` that is put back stays."""
+        masked = [
+            each | {"ping": mask_ping(each["ping"])} if "ping" in each else each for each in client.schedules.export()
+        ]
+        return Exported(schedules=list(map(with_field_names, masked)))
 
     @router.put("")
     def apply_schedules(wanted: ScheduleSet) -> Applied:

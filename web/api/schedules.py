@@ -1,6 +1,7 @@
 """/api/schedules: one schedule at a time. A name may hold slashes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import islice
 from typing import Annotated, Any
@@ -14,14 +15,19 @@ from tickwell.clients.new_job import Priority
 from tickwell.clients.schedule_definition import CatchUp, Overlap
 from tickwell.cron import Cron
 from tickwell.values.checks import check_instant
+from tickwell.values.pings import mask_ping
 from tickwell.web.api.shapes import Duration, Input, Instant, Label, Limit, Output, Record
 
 Expression = Annotated[str, Field(max_length=1000, examples=["0 9 * * mon"])]
 Zone = Annotated[str, Field(max_length=200, examples=["Europe/Berlin"])]
+Ping = Annotated[
+    str,
+    Field(description="A monitor's address, or the name of a secret. It is read back masked.", examples=["MONITOR"]),
+]
 
 
 class ScheduleFields(Input):
-    """Only the fields that are sent count. Null clears `org`, `startsAt` and `endsAt`."""
+    """Only the fields that are sent count. Null clears `org`, `startsAt`, `endsAt`, `alertAfter` and `ping`."""
 
     job_type: Label | None = None
     cron: Expression | None = None
@@ -37,6 +43,8 @@ class ScheduleFields(Input):
     ends_at: Instant | None = None
     jitter: Duration | None = None
     grace: Duration | None = None
+    alert_after: Duration | None = None
+    ping: Ping | None = None
 
 
 class NewSchedule(ScheduleFields):
@@ -48,6 +56,7 @@ class NewSchedule(ScheduleFields):
 class ScheduleQuery(Input):
     search: Label | None = None
     org: Label | None = None
+    overdue: bool = False
     after: Label | None = None
     limit: Limit = 100
 
@@ -88,6 +97,10 @@ class NextTicks(Output):
     next: list[datetime]
 
 
+def _masked(schedule: ScheduleRecord) -> ScheduleRecord:
+    return replace(schedule, ping=mask_ping(schedule.ping))
+
+
 def schedule_routes(client: Client) -> APIRouter:
     router = APIRouter(tags=["schedules"])
     schedules = client.schedules
@@ -97,19 +110,19 @@ def schedule_routes(client: Client) -> APIRouter:
         """By name. `search` is part of a name, job type or org."""
         found = schedules.list(**query.given("limit"), limit=query.limit + 1)
         page = found[: query.limit]
-        return SchedulePage(schedules=page, next=page[-1].name if len(found) > len(page) else None)
+        return SchedulePage(schedules=list(map(_masked, page)), next=page[-1].name if len(found) > len(page) else None)
 
     @router.post("/schedules", status_code=201)
     def create_schedule(schedule: NewSchedule) -> Schedule:
-        return Schedule(schedules.create(**schedule.given()))
+        return Schedule(_masked(schedules.create(**schedule.given())))
 
     @router.get("/schedules/{name:path}")
     def get_schedule(name: Label) -> Schedule:
-        return Schedule(schedules.get(name))
+        return Schedule(_masked(schedules.get(name)))
 
     @router.patch("/schedules/{name:path}")
     def edit_schedule(name: Label, changes: ScheduleFields) -> Schedule:
-        return Schedule(schedules.edit(name, **changes.given()))
+        return Schedule(_masked(schedules.edit(name, **changes.given())))
 
     @router.delete("/schedules/{name:path}", status_code=204)
     def delete_schedule(name: Label, force: bool = False) -> None:
@@ -118,11 +131,11 @@ def schedule_routes(client: Client) -> APIRouter:
 
     @router.post("/schedules/{name:path}/pause")
     def pause_schedule(name: Label) -> Schedule:
-        return Schedule(schedules.pause(name))
+        return Schedule(_masked(schedules.pause(name)))
 
     @router.post("/schedules/{name:path}/resume")
     def resume_schedule(name: Label) -> Schedule:
-        return Schedule(schedules.resume(name))
+        return Schedule(_masked(schedules.resume(name)))
 
     @router.post("/schedules/{name:path}/trigger", status_code=201)
     def trigger_schedule(name: Label) -> Triggered:

@@ -7,12 +7,12 @@ from fastapi.staticfiles import StaticFiles
 
 from tickwell.settings import Settings
 from tickwell.storage.database import Database
-from tickwell.web.dashboard import failures, jobs, overview, schedules, sign_in
+from tickwell.web.dashboard import failures, jobs, overview, queues, schedules, sign_in
 from tickwell.web.dashboard.sessions import Sessions
 
 
 def mount_dashboard(app: FastAPI, settings: Settings, database: Database) -> None:
     app.state.database, app.state.sessions = database, Sessions(settings)
-    for part in (sign_in, overview, failures, jobs, schedules):
+    for part in (sign_in, overview, failures, jobs, queues, schedules):
         app.include_router(part.router, include_in_schema=False)
     app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))

@@ -27,3 +27,17 @@ def stack(values: Sequence[float | None], top: float) -> list[Block]:
             y -= height
             blocks.append(Block(layer, round(y, 2), round(height, 2)))
     return blocks
+
+
+def time_ceiling(seconds: Iterable[float | None]) -> float:
+    """The same for durations: round in seconds, minutes or hours."""
+    most = max([0.01, *(value for value in seconds if value)])
+    unit = 3600 if most > 7200 else 60 if most > 120 else 1
+    return unit * ceiling([most / unit], 0.01)
+
+
+def columns(values: Iterable[float | None], top: float) -> str:
+    """One path of bars, for a small chart of which a page has many."""
+    return "".join(
+        f"M{10 * place + 1} 100h8v-{max(100 * value / top, 4):.0f}h-8z" for place, value in enumerate(values) if value
+    )

@@ -1,31 +1,28 @@
 """Searching jobs, and one job."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Any
 
 from fastapi import APIRouter, Response
 from fastapi.responses import RedirectResponse
 
 from tickwell.clients.jobs import STATUSES, RetryMode
 from tickwell.values.checks import check_duration
+from tickwell.web.dashboard import job_search
 from tickwell.web.dashboard.visit import PageRoute, SignedIn
 
 router = APIRouter(route_class=PageRoute)
-
-_FILTERS = ("status", "job_type", "queue", "org", "error_code", "schedule", "idempotency_key")
-_PAGE = 50
 
 
 @router.get("/jobs")
 def search_jobs(visit: SignedIn, before: int | None = None) -> Response:
     if (job_id := visit.query.get("id", "").strip().lstrip("#")).isdecimal():
         return RedirectResponse(f"/jobs/{job_id}", 303)
-    given = {name: visit.query[name] for name in (*_FILTERS, "within") if name in visit.query}
-    search: dict[str, Any] = {name: value for name, value in given.items() if name != "within"}
-    if "within" in given:
-        search["since"] = datetime.now(UTC) - timedelta(seconds=check_duration("within", given["within"]))
-    found = visit.jobs.list(limit=_PAGE, before=before, **search)
-    return visit.page("jobs", jobs=found, given=given, statuses=STATUSES, more=len(found) == _PAGE)
+    filters = {name: visit.query[name] for name in job_search.FILTERS if name in visit.query}
+    within, after = visit.query.get("within"), visit.query.get("after")
+    since = datetime.now(UTC) - timedelta(seconds=check_duration("within", within)) if within else None
+    found = job_search.search_jobs(visit, filters, since, job_search.Place.parse(after) if after else None, before)
+    given = filters | ({"within": within} if within else {})
+    return visit.page("jobs", found=found, given=given, statuses=STATUSES, before=before)
 
 
 @router.get("/jobs/{job_id}")

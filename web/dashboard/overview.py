@@ -8,7 +8,7 @@ from fastapi import APIRouter, Response
 from tickwell.clients.cluster import read_audit_log
 from tickwell.clients.models import Leader, NodeRecord
 from tickwell.storage import cluster
-from tickwell.values.durations import roughly
+from tickwell.values.durations import relative, roughly
 from tickwell.web import metric_statements
 from tickwell.web.dashboard import statements
 from tickwell.web.dashboard.failures import BUDGET, LONG_RUN
@@ -47,7 +47,12 @@ def overview(visit: SignedIn) -> Response:
     paused = [queue for (queue,) in visit.database.rows(metric_statements.PAUSED_QUEUES)]
     (gauges,) = visit.read(metric_statements.GAUGES, budget=BUDGET)
     steps = throughput(visit.database)
-    concerns = [*_about_nodes(leader, nodes), *_about_jobs(visit, gauges, steps), *_about_queues(depths, paused)]
+    concerns = [
+        *_about_nodes(leader, nodes),
+        *_about_watches(visit, gauges["schedules_overdue"]),
+        *_about_jobs(visit, gauges, steps),
+        *_about_queues(depths, paused),
+    ]
     return visit.page(
         "overview",
         concerns=sorted(concerns, key=lambda concern: concern.tone != "bad"),
@@ -62,16 +67,6 @@ def overview(visit: SignedIn) -> Response:
     )
 
 
-@router.post("/queues/{action}")
-def pause_or_resume_queue(visit: SignedIn, action: str) -> Response:
-    queue = visit.form.get("queue", "")
-    if action == "pause":
-        visit.queues.pause(queue)
-        return visit.done(f"Paused the queue {queue}.")
-    visit.queues.resume(queue)
-    return visit.done(f"Resumed the queue {queue}.")
-
-
 @router.get("/audit")
 def audit(visit: SignedIn, before: int | None = None) -> Response:
     return visit.page("audit", entries=read_audit_log(visit.database, target=visit.query.get("target"), before=before))
@@ -84,6 +79,14 @@ def _about_nodes(leader: Leader | None, nodes: Sequence[NodeRecord]) -> Iterator
         yield Concern("bad", "No worker is up", "Jobs wait until one starts.")
     for node in [node for node in nodes if node.problem][:_MOST_OF_A_KIND]:
         yield Concern("bad", f"{node.id} is in trouble", node.problem or "")
+
+
+def _about_watches(visit: Visit, count: int) -> Iterator[Concern]:
+    for each in visit.read(statements.OVERDUE_SCHEDULES, name=None, count=_MOST_OF_A_KIND):
+        detail = f"The tick of {relative(each['tick'])} {each['fate']}."
+        yield Concern("bad", f"The schedule {each['name']} is overdue", detail, link("/schedule", name=each["name"]))
+    if count > _MOST_OF_A_KIND:
+        yield Concern("bad", f"Other overdue schedules: {count - _MOST_OF_A_KIND:,}", "", "/schedules?overdue=1")
 
 
 def _about_jobs(visit: Visit, gauges: dict[str, Any], steps: Sequence[Throughput]) -> Iterator[Concern]:

@@ -11,6 +11,7 @@ from tickwell.cron import Cron, CronError
 from tickwell.cron.zones import load_zone
 from tickwell.errors import InputError
 from tickwell.values.durations import format_duration
+from tickwell.values.pings import mask_ping
 
 FIELDS = ("job_type", "cron", *(field for field in DEFAULTS if field != "paused"))
 
@@ -35,6 +36,8 @@ def as_form(values: Mapping[str, Any]) -> dict[str, str]:
     def text(field: str, value: Any) -> str:
         if field == "payload":
             return json.dumps(value, indent=2, ensure_ascii=False)
+        if field == "ping":
+            return mask_ping(value) or ""
         if isinstance(value, datetime):
             return value.astimezone(UTC).isoformat().replace("+00:00", "Z")
         return format_duration(value) if isinstance(value, float) else value or ""
@@ -43,8 +46,9 @@ def as_form(values: Mapping[str, Any]) -> dict[str, str]:
 
 
 def from_form(form: Mapping[str, str]) -> dict[str, Any]:
-    """An empty field means its default."""
-    values = {field: form.get(field, "").strip() or DEFAULTS.get(field, "") for field in FIELDS}
+    """An empty field means its default. A form that an older replica made lacks the fields for watching."""
+    fields = [field for field in FIELDS if field in form or field not in ("alert_after", "ping")]
+    values = {field: form.get(field, "").strip() or DEFAULTS.get(field, "") for field in fields}
     try:
         return values | {"payload": json.loads(form.get("payload", "").strip() or "{}")}
     except (ValueError, RecursionError) as error:

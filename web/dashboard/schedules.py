@@ -14,7 +14,7 @@ from tickwell.cron.zones import load_zone, zone_names
 from tickwell.errors import InputError
 from tickwell.web.dashboard.rendering import link, render
 from tickwell.web.dashboard.schedule_form import as_form, explain, from_form
-from tickwell.web.dashboard.statements import RECENT_TICKS
+from tickwell.web.dashboard.statements import LAST_SUCCESS, OVERDUE_SCHEDULES, RECENT_RUNS, RECENT_TICKS
 from tickwell.web.dashboard.visit import PageRoute, SignedIn, Visit
 
 router = APIRouter(route_class=PageRoute)
@@ -25,7 +25,10 @@ _LATE = 5
 
 @router.get("/schedules")
 def list_schedules(visit: SignedIn) -> Response:
-    found = visit.schedules.list(search=visit.query.get("search"), after=visit.query.get("after"), limit=_PAGE)
+    query = visit.query
+    found = visit.schedules.list(
+        search=query.get("search"), overdue="overdue" in query, after=query.get("after"), limit=_PAGE
+    )
     next_ticks = {each.name: each.next_tick.astimezone(load_zone(each.timezone)) for each in found if each.next_tick}
     strips = _strips(visit, found, 24)
     return visit.page("schedules", schedules=found, strips=strips, next_ticks=next_ticks, more=len(found) == _PAGE)
@@ -92,6 +95,9 @@ def _editor(
         start = schedule.starts_at and schedule.starts_at - timedelta(microseconds=1)
         context = {
             "strip": _strips(visit, [schedule], 60)[schedule.name],
+            "runs": visit.read(RECENT_RUNS, name=schedule.name, count=60)[::-1],
+            "last_success": visit.read(LAST_SUCCESS, name=schedule.name)[0]["at"],
+            "overdue": next(iter(visit.read(OVERDUE_SCHEDULES, name=schedule.name, count=1)), None),
             "coming": explain(schedule.cron, schedule.timezone, start, schedule.ends_at),
         }
     return visit.page(

@@ -75,3 +75,33 @@ RECENT_TICKS = """
     ) as tick
     order by scheduled_for
 """
+
+# A failed tick shows its last attempt. Only the newest ticks are looked at, in case nearly all were skipped.
+RECENT_RUNS = """
+    select id, scheduled_for, status, date_part('epoch', coalesce(
+        finished_at, (select finished_at from tickwell.failed_attempts where job_id = id and run = runs), now()
+    ) - started_at) as seconds
+    from (
+        select * from tickwell.job_queue where schedule = %(name)s and scheduled_for <= now()
+        order by scheduled_for desc limit 2000
+    ) as tick
+    where started_at is not null and status not in ('pending', 'skipped') limit %(count)s
+"""
+
+LAST_SUCCESS = """
+    select greatest((select finished_at from tickwell.last_successes where schedule = %(name)s), (
+        select finished_at from (
+            select finished_at, status from tickwell.job_queue where schedule = %(name)s and scheduled_for <= now()
+            order by scheduled_for desc limit 2000
+        ) as tick
+        where status = 'done' limit 1
+    )) as at
+"""
+
+OVERDUE_SCHEDULES = """
+    select name, watched_tick as tick, tickwell.fate_of_tick(name, watched_tick) as fate from (
+        select name, watched_tick from tickwell.schedules
+        where overdue and alert_after is not null and (%(name)s::text is null or name = %(name)s)
+        order by name limit %(count)s
+    ) as overdue
+"""

@@ -1,6 +1,9 @@
 import pytest
+from fastapi.testclient import TestClient
 
 from tickwell import JobFailure, Retry
+from tickwell.settings import load_settings
+from tickwell.web.app import create_app
 
 FULL, READ_ONLY, CRON = "full-token-0123456789", "read-token-0123456789", "cron-secret-0123456789"
 TOKENS = {"TICKWELL_API_TOKEN": FULL, "TICKWELL_READ_TOKEN": READ_ONLY, "CRON_SECRET": CRON}
@@ -12,6 +15,8 @@ def incident(app, work):
     """Two dead jobs of one kind and one of another, with hostile text wherever a user can put it."""
 
     def fail(job):
+        job.progress(1, 2, HOSTILE)
+        job.log.warning(HOSTILE)
         raise JobFailure(f"refused {HOSTILE}", code="UPSTREAM_5XX")
 
     for name in ("charge", HOSTILE):
@@ -22,3 +27,17 @@ def incident(app, work):
     work()
     client.queues.pause(HOSTILE)
     return ids
+
+
+@pytest.fixture
+def visitor(dsn):
+    def connect(token=None, **settings):
+        tokens = {"api_token": FULL, "read_token": READ_ONLY, "cron_secret": CRON}
+        web = TestClient(
+            create_app(load_settings(**{"database_url": dsn, **tokens, **settings})), follow_redirects=False
+        )
+        if token:
+            web.post("/login", data={"token": token})
+        return web
+
+    return connect

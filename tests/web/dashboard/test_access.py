@@ -4,35 +4,18 @@ import re
 import time
 
 import pytest
-from fastapi.testclient import TestClient
 
 from tests.harness import free_port
 from tests.web.dashboard.conftest import CRON, FULL, READ_ONLY
-from tickwell.settings import load_settings
-from tickwell.web.app import create_app
-from tickwell.web.dashboard import failures, jobs, overview, schedules
+from tickwell.web.dashboard import failures, jobs, overview, queues, schedules
 from tickwell.web.dashboard.sessions import COOKIE, LIFETIME
 
 ROUTES = [
     (next(iter(route.methods)), route.path.format(job_id=1, action="pause"))
-    for part in (overview, failures, jobs, schedules)
+    for part in (overview, failures, jobs, queues, schedules)
     for route in part.router.routes
 ]
 CHANGES = [path for method, path in ROUTES if method == "POST"]
-
-
-@pytest.fixture
-def visitor(dsn):
-    def connect(token=None, **settings):
-        tokens = {"api_token": FULL, "read_token": READ_ONLY, "cron_secret": CRON}
-        web = TestClient(
-            create_app(load_settings(**{"database_url": dsn, **tokens, **settings})), follow_redirects=False
-        )
-        if token:
-            web.post("/login", data={"token": token})
-        return web
-
-    return connect
 
 
 def csrf_token(web):

@@ -53,6 +53,8 @@ def test_users_text_stays_text_and_every_page_fits_a_phone(page, incident):
         "/failures",
         link("/jobs", org=HOSTILE),
         f"/jobs/{incident[2]}",
+        "/queues",
+        link("/queues", queue=HOSTILE, job_type=HOSTILE),
         "/schedules",
         link("/schedule", name=HOSTILE),
         "/audit",

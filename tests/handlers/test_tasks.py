@@ -3,6 +3,8 @@
 import asyncio
 import enum
 import functools
+import pickle
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
@@ -14,7 +16,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from pydantic import BaseModel, Field, PlainSerializer, PlainValidator, SecretStr
 
-from tickwell import App, EnqueueError, InputError, Job, current_job
+from tickwell import App, EnqueueError, InputError, Job, Limit, current_job
 from tickwell.node.app_loader import load_app
 
 
@@ -289,3 +291,55 @@ def test_loading_an_app_imports_its_modules(tmp_path, monkeypatch):
     app.modules.append("shop_typo")
     with pytest.raises(InputError, match=r"modules.*no module shop_typo"):
         load_app("shop_app")
+
+
+@App().task
+async def at_the_top() -> None: ...
+
+
+def test_a_task_can_be_handed_to_a_pool_or_a_framework():
+    from starlette.background import BackgroundTask
+
+    assert pickle.loads(pickle.dumps(at_the_top)) is at_the_top
+    assert BackgroundTask(at_the_top).is_async
+    assert at_the_top.using(queue="mail").new_job().queue == "mail" and at_the_top.new_job().queue is None
+
+
+def test_an_iterable_is_a_list_whose_items_are_checked_at_the_call(app, work, client):
+    @app.task
+    def total(some: Iterable[int], more: Collection[int] | None = None):
+        return sum(some) + len(some) + sum(more)
+
+    with pytest.raises(EnqueueError, match=r"payload\.some\.1"):
+        total.enqueue([1, "x"])
+    job = total.enqueue([1, 2], [10])
+    work()
+    assert client.wait(job.id, timeout=0) == 15
+
+
+def test_a_limit_counts_an_argument_that_was_left_at_its_default(app, work):
+    running, most = [], []
+
+    @app.task(concurrency=Limit(1, per="account"))
+    async def sync(account: str = "main"):
+        running.append(account)
+        most.append(len(running))
+        await asyncio.sleep(0.05)
+        running.pop()
+
+    sync.enqueue()
+    sync.enqueue("main")
+    app.client.enqueue("sync")
+    work()
+    assert most == [1, 1, 1]
+
+
+@pytest.mark.parametrize("option", [{"concurrency": Limit(1, per="user")}, {"rate_limit": Limit("1/s", per="user")}])
+def test_a_limit_by_an_argument_that_the_task_lacks_is_refused(option):
+    with pytest.raises(InputError, match=r"goes by user, .* It takes user_id"):
+        App().task(name="sync", **option)(lambda user_id: None)
+
+
+def test_a_field_as_a_default_is_refused():
+    with pytest.raises(InputError, match="Write size: Annotated"):
+        App().task(name="page")(lambda size=Field(3, gt=0): None)  # noqa: B008

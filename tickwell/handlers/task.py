@@ -1,14 +1,16 @@
 """A plain function as a job type. Its payload is a JSON object of its arguments by name."""
 
-import copy
+import asyncio
 import inspect
 import json
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from functools import cached_property, update_wrapper
 from inspect import Parameter
-from typing import Any, Generic, NotRequired, ParamSpec, Self, TypeVar, Unpack, cast
+from types import UnionType
+from typing import Any, Generic, NotRequired, ParamSpec, Self, TypeVar, Union, Unpack, cast, get_args, get_origin
 
 from pydantic import ConfigDict, TypeAdapter, with_config
+from pydantic.fields import FieldInfo
 from typing_extensions import TypedDict
 
 from tickwell.clients.connections import CallersConnection
@@ -17,6 +19,7 @@ from tickwell.errors import EnqueueError, InputError
 from tickwell.handlers.job import Job, NoServices, running_job
 from tickwell.handlers.job_type import JobType
 from tickwell.values.fidelity import encode_arguments
+from tickwell.values.payloads import as_json
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", covariant=True)
@@ -31,6 +34,33 @@ class TaskType(JobType[dict[str, Any]]):
         self._rest = kinds.get(Parameter.VAR_POSITIONAL)
         self._keywords = kinds.get(Parameter.VAR_KEYWORD)
         self._all_by_name = self._rest is None and Parameter.POSITIONAL_ONLY not in kinds
+        for name, each in self.signature.parameters.items():
+            if isinstance(each.default, FieldInfo):
+                raise InputError(
+                    f"{name} would get the Field itself. Write {name}: Annotated[type, Field(...)] = value."
+                )
+        if self._keywords is None and (unknown := self._owner_fields - self.signature.parameters.keys()):
+            raise InputError(f"A limit or fair= goes by {min(unknown)}, which is not an argument. {self._takes}.")
+
+    def encode(self, payload: Any, validate: bool = True) -> str:
+        if self._owner_defaults and isinstance(payload, dict | None):
+            payload = self._owner_defaults | (payload or {})
+        return super().encode(payload, validate)
+
+    @property
+    def _owner_fields(self) -> set[str]:
+        """The arguments by which limits and turns tell jobs apart."""
+        fields = (*self.limits.get("per", ()), self.rate.per if self.rate else None, self.fair)
+        return {field for field in fields if field is not None and field != "org"}
+
+    @cached_property
+    def _owner_defaults(self) -> dict[str, Any]:
+        """A claim sees only the payload, so these are stored even if they were not passed."""
+        return {
+            name: as_json(each.default, by_alias=True)
+            for name, each in self.signature.parameters.items()
+            if name in self._owner_fields and each.default is not Parameter.empty and each.default is not None
+        }
 
     def __call__(self, job: Job[dict[str, Any]] | None = None) -> Any:
         assert job is not None
@@ -74,7 +104,7 @@ class TaskType(JobType[dict[str, Any]]):
         extras: dict[str, Any] = {}
         for name, parameter in self.signature.parameters.items():
             with self.explaining(f"the annotation of {name} in {self.name}"):
-                hint = self.resolve(parameter.annotation)
+                hint = _with_lists(self.resolve(parameter.annotation))
                 if hint is Job or getattr(hint, "__origin__", None) is Job:
                     raise InputError(f"The task {self.name} takes the job as {name}. Call current_job() for it.")
                 TypeAdapter(hint)
@@ -99,11 +129,18 @@ class Task(Generic[Arguments, Result]):
         self.job_type = job_type
         self._options: EnqueueOptions = {}
         self._connection: CallersConnection = None
+        # Or a framework that is handed the task would call it and never await it.
         if job_type.is_async and hasattr(inspect, "markcoroutinefunction"):
             inspect.markcoroutinefunction(self)
+        elif job_type.is_async:
+            self._is_coroutine = vars(asyncio.coroutines)["_is_coroutine"]
 
     def __repr__(self) -> str:
         return f"<Task {self.name!r}>"
+
+    def __reduce__(self) -> str:
+        """By name, as a function is, so that a process pool can be given one."""
+        return self.__qualname__
 
     @property
     def name(self) -> str:
@@ -126,7 +163,8 @@ class Task(Generic[Arguments, Result]):
     def using(self, *, connection: CallersConnection = None, **options: Unpack[EnqueueOptions]) -> Self:
         """A copy that enqueues with these options."""
         check_option_names(options)
-        twin = copy.copy(self)
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
         twin._options = self._options | options
         twin._connection = self._connection if connection is None else connection
         return twin
@@ -147,6 +185,14 @@ class Task(Generic[Arguments, Result]):
 
     def _new_job(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> NewJob:
         return self.job_type.new_job(self.job_type.payload_of(args, kwargs), **self._options)
+
+
+def _with_lists(hint: Any) -> Any:
+    """pydantic knows no Collection, and reads an Iterable lazily, so that a bad item would pass the call."""
+    origin = get_origin(hint) or hint
+    if origin is Iterable or origin is Collection:
+        return cast(Any, list)[get_args(hint) or Any]
+    return cast(Any, Union)[tuple(map(_with_lists, get_args(hint)))] if origin in (Union, UnionType) else hint
 
 
 async def _as_job(job: Job[Any], body: Awaitable[Any]) -> Any:

@@ -16,10 +16,11 @@ except ImportError as error:
     raise ImportError("This needs Sentry's SDK. Install it with `pip install 'tickwell[sentry]'`.") from error
 
 from tickwell.errors import InputError
+from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.hooks import every_app
-from tickwell.handlers.job import Job
+from tickwell.handlers.job import Job, NoServices
 from tickwell.integrations.sentry_monitors import monitor_config, monitor_slug
-from tickwell.tracing import is_failure
+from tickwell.tracing import is_failure, on_killed_attempt
 from tickwell.values.redaction import redact
 from tickwell.worker.outcomes import TIMEOUT
 
@@ -48,6 +49,8 @@ class TickwellIntegration(Integration):
     def setup_once() -> None:
         every_app.around(_report_attempt)
         every_app.lifespan(_flush_at_the_end)
+        if _report_killed_attempt not in on_killed_attempt:
+            on_killed_attempt.append(_report_killed_attempt)
 
     def _monitors(self, schedule: str) -> bool:
         return self._monitored if isinstance(self._monitored, bool) else schedule in self._monitored
@@ -60,6 +63,7 @@ def _report_attempt(job: Job[Any]) -> Iterator[None]:
         return
     with sentry_sdk.isolation_scope():
         report = _Report(job, integration)
+        report.begin()
         # A thread that outlives its timeout may never come back here.
         job._attempt.borrow(report.end)
         try:
@@ -72,6 +76,19 @@ def _report_attempt(job: Job[Any]) -> Iterator[None]:
             report.end()
 
 
+class HandlerCrashed(Exception):
+    """The title of the event for a child process that died."""
+
+
+def _report_killed_attempt(attempt: Attempt, seconds: float, how: str) -> None:
+    """From the worker, since the child can say nothing more."""
+    integration = sentry_sdk.get_client().get_integration(TickwellIntegration)
+    if integration is not None:
+        with sentry_sdk.isolation_scope():
+            crash = HandlerCrashed(f"{attempt.job_type}: {how}") if attempt.stop_code is None else None
+            _Report(Job(attempt, None, NoServices()), integration, seconds).end(crash)
+
+
 def _flush_at_the_end() -> Iterator[None]:
     """A worker's exit waits for no `atexit` hook for long."""
     yield
@@ -81,15 +98,18 @@ def _flush_at_the_end() -> Iterator[None]:
 class _Report:
     """What Sentry hears of one attempt. Trouble with Sentry never fails the job."""
 
-    def __init__(self, job: Job[Any], integration: TickwellIntegration) -> None:
+    def __init__(self, job: Job[Any], integration: TickwellIntegration, seconds_so_far: float = 0) -> None:
         self._job = job
         self._isolation, self._current = sentry_sdk.get_isolation_scope(), sentry_sdk.get_current_scope()
-        self._began = time.monotonic()
+        self._began = time.monotonic() - seconds_so_far
         self._first_to_end = threading.Lock()
         is_tick = job.schedule is not None and job.scheduled_for is not None
         self._schedule = job.schedule if is_tick and integration._monitors(job.schedule or "") else None
         with capture_internal_exceptions():
             self._describe()
+
+    def begin(self) -> None:
+        with capture_internal_exceptions():
             self._check_in("in_progress")
 
     def end(self, error: BaseException | None = None) -> None:

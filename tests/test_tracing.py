@@ -5,7 +5,7 @@ import json
 from tests.harness import wait_until
 
 APP = """
-    import asyncio, time
+    import asyncio, os, time
     from opentelemetry import trace
     from opentelemetry.sdk.trace import TracerProvider
     from opentelemetry.sdk.trace.export import ConsoleSpanExporter, SimpleSpanProcessor
@@ -31,6 +31,9 @@ APP = """
     def hung():
         time.sleep(600)
 
+    app.job(name="killed", isolation="process", **brief)(lambda: time.sleep(600))
+    app.job(name="crashed", isolation="process", max_attempts=1)(lambda: os._exit(3))
+
     @app.job(max_attempts=1)
     def leaky(job):
         raise ValueError(f"cannot reach postgresql://shop:{job.payload}@db/shop")
@@ -42,12 +45,12 @@ APP = """
 
 
 def test_a_timeout_is_an_error_a_snooze_is_none_and_secrets_are_masked(cluster, client, tmp_path):
-    timed_out = ("cancelled", "obedient", "hung")
-    for name in (*timed_out, "leaky", "snoozing"):
+    timed_out = ("cancelled", "obedient", "hung", "killed")
+    for name in (*timed_out, "leaky", "crashed", "snoozing"):
         client.enqueue(name, "hunter2")
     (path := tmp_path / "spans.jsonl").touch()
     cluster.worker(app=cluster.write_app(APP))
-    wait_until(lambda: path.read_text().count("\n") == len(timed_out) + 2)
+    wait_until(lambda: path.read_text().count("\n") == len(timed_out) + 3)
 
     spans = {span["name"].split()[1]: span for span in map(json.loads, path.read_text().splitlines())}
     endings = {
@@ -55,6 +58,7 @@ def test_a_timeout_is_an_error_a_snooze_is_none_and_secrets_are_masked(cluster, 
     }
     assert endings == dict.fromkeys(timed_out, ("ERROR", "TIMEOUT")) | {
         "leaky": ("ERROR", "ValueError"),
+        "crashed": ("ERROR", "HANDLER_CRASHED"),
         "snoozing": ("UNSET", None),
     }
     assert "hunter2" not in path.read_text()

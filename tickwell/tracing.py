@@ -7,10 +7,11 @@ dictionary look-up, and imports nothing.
 import asyncio
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from tickwell.values.redaction import redact
 
@@ -33,6 +34,10 @@ class TracedAttempt(Protocol):
 
     def borrow(self, take_back: Callable[[], None]) -> None: ...
     def give_back(self, take_back: Callable[[], None]) -> None: ...
+
+
+# For integrations. Each is given an attempt whose process died, the seconds that it ran, and how it died.
+on_killed_attempt: list[Callable[[Any, float, str], None]] = []
 
 
 def tracing_is_on() -> bool:
@@ -80,6 +85,8 @@ def attempt_span(attempt: TracedAttempt) -> Iterator[None]:
 
 def record_killed_attempt(attempt: TracedAttempt, started_ns: int, message: str | None) -> None:
     """A child process that dies takes its span with it, so the worker records one in its place."""
+    for report in on_killed_attempt:
+        report(attempt, (time.time_ns() - started_ns) / 1e9, message or "")
     if tracing_is_on():
         span = _start_span(attempt, started_ns)
         if attempt.stop_code is None:

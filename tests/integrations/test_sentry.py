@@ -18,7 +18,7 @@ from tickwell.integrations.sentry_monitors import monitor_config, monitor_slug
 DSN = "http://key@127.0.0.1/1"
 
 ISOLATED = f"""
-    import json, sentry_sdk
+    import json, os, time, sentry_sdk
     from sentry_sdk.transport import Transport
     from tickwell import App
     from tickwell.integrations.sentry import TickwellIntegration
@@ -34,6 +34,9 @@ ISOLATED = f"""
     @app.task(isolation="process", max_attempts=1)
     def render(page: int):
         raise ValueError(page)
+
+    app.task(name="crash", isolation="process", max_attempts=1)(lambda: os._exit(3))
+    app.task(name="hang", isolation="process", max_attempts=1, timeout=0.1)(lambda: time.sleep(600))
 """
 
 
@@ -154,8 +157,14 @@ def test_long_and_foreign_names_keep_monitors_of_their_own():
     assert len(slugs) == 5 and all(slug.isascii() and 1 < len(slug) <= 50 for slug in slugs)
 
 
-def test_an_isolated_task_reports_from_its_own_process(cluster, client):
+def test_an_isolated_task_is_reported_once_even_if_its_process_is_killed(cluster, client):
     client.enqueue("render", {"page": 7})
+    client.enqueue("crash")
+    client.enqueue("hang")
     assert cluster.run("worker", "--burst", "--app", cluster.write_app(ISOLATED)).returncode == 0
     events = filter(None, map(json.loads, (cluster.folder / "events.jsonl").read_text().splitlines()))
-    assert [(event["transaction"], raised(event)["value"]) for event in events] == [("render", "7")]
+    assert sorted((event["transaction"], raised(event)["value"]) for event in events) == [
+        ("crash", "crash: The handler's process exited with status 3."),
+        ("hang", "hang timed out."),
+        ("render", "7"),
+    ]

@@ -52,14 +52,14 @@ begin
     -- Only a changed declaration is applied, so an operator's edit stands until the code changes.
     insert into tickwell.schedules as s (
         name, job_type, cron, timezone, payload, catch_up, overlap, queue, priority, jitter, grace, app, declared,
-        alert_after, ping
+        alert_after, ping, org, starts_at, ends_at
     )
     select entry.key, d.job_type, d.cron, d.timezone, d.payload, d.catch_up, d.overlap, d.queue, d.priority,
            make_interval(secs => d.jitter), make_interval(secs => d.grace), me.app, entry.value,
-           make_interval(secs => d.alert_after), d.ping
+           make_interval(secs => d.alert_after), d.ping, d.org, d.starts_at, d.ends_at
     from jsonb_each(wanted) as entry, jsonb_to_record(entry.value) as d (
         job_type text, cron text, timezone text, payload jsonb, catch_up text, overlap text, queue text, priority text,
-        jitter float8, grace float8, alert_after float8, ping text
+        jitter float8, grace float8, alert_after float8, ping text, org text, starts_at timestamptz, ends_at timestamptz
     )
     where not exists (
         select from tickwell.schedules as have

@@ -88,3 +88,15 @@ def test_a_dotenv_file_may_refer_to_other_variables(tmp_path, monkeypatch):
     assert (settings.dsn, settings.read_token) == ("postgresql://db:6432/x", None)
     assert settings.api_token.get_secret_value() == "from the environment"
     assert settings.cron_secret.get_secret_value() == "as${it}stands"
+
+
+@pytest.mark.parametrize(
+    ("given", "taken"),
+    [
+        ("rediss://h/0?ssl_cert_reqs=CERT_NONE", "rediss://h/0?ssl_cert_reqs=none"),
+        ("rediss://h?family=6&ssl_cert_reqs=CERT_REQUIRED&decode_responses=1", "rediss://h?ssl_cert_reqs=required"),
+        ("redis://:p@h:6379?family=0", "redis://:p@h:6379"),
+    ],
+)
+def test_a_redis_address_written_for_another_tool_is_taken(given, taken):
+    assert load_settings(redis_url=given).redis_url.get_secret_value() == taken

@@ -69,5 +69,8 @@ def redis_address(given: str) -> str:
     if not valid:
         raise ValueError("is not a Redis address: write redis://host:6379/0")
     remember_secret(unquote(parts.password or ""))
-    # It is the application's choice for its own client, and would change what ours is handed.
-    return re.sub(r"(?<=[?&])decode_responses=[^&]*&?", "", given).rstrip("?&")
+    # The first is the application's choice for its own client, and would change what ours is handed. The second is
+    # for Node's clients.
+    given = re.sub(r"(?<=[?&])(decode_responses|family)=[^&]*&?", "", given).rstrip("?&")
+    # As Celery spells it.
+    return re.sub(r"(?<=[?&]ssl_cert_reqs=)CERT_([A-Z]+)", lambda match: match[1].lower(), given)

@@ -276,6 +276,13 @@ begin
             last_owner := fair.last_owner;
             candidates := fair.ids;
             sure := per - (rules ->> 'fair') = '{}';
+            if sure and per <> '{}' then
+                -- Until it is sorted, a job may stand under its `org`, or under a field that was declared earlier.
+                sure := not exists (
+                    select from tickwell.job_queue where id = any (candidates)
+                        and coalesce(fair_owner, org) <> tickwell.owner_by(rules ->> 'fair', payload, org)
+                );
+            end if;
             -- An owner with fewer jobs than its share has left slots for the others.
             again := case when candidates <> '{}' then now else again end;
         end if;

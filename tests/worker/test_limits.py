@@ -5,6 +5,7 @@ import json
 from collections import Counter
 
 import psycopg
+import pytest
 import redis
 
 from tests.harness import wait_until
@@ -174,3 +175,17 @@ def test_a_limit_holds_when_one_claim_visits_several_lanes_of_its_type(app, work
     app.client.enqueue_many(NewJob("sync", queue=queue, org=org) for queue in "abcde" for org in "vwxyz")
     assert work() == {"done": 25}
     assert max(map(len, running)) == 3 and all(len(set(orgs)) == len(orgs) for orgs in running)
+
+
+@pytest.mark.parametrize("sorted_as", ["org", "fair_owner"])
+def test_a_limit_on_the_fair_field_holds_for_jobs_that_stand_under_another_owner(app, client, db, sorted_as):
+    app.job(name="sync", fair="customer", concurrency=Limit(1, per="customer"))(lambda: None)
+    client.enqueue_many([NewJob("sync", {"customer": 7})] * 6)
+    db.execute(f"update tickwell.job_queue set {sorted_as} = 'owner' || id % 3")
+    rules = {"sync": app.job_types["sync"].claim_rules}
+    lanes = Lanes(rules, concurrency=10)
+    lanes.note(("sync", "default", "normal", 0), 0, (0, 0))
+    arguments = lanes.arguments(lanes.plan(Room(10, 0, 0, 0), 1))
+    for _ in range(3):
+        db.execute("select tickwell.take_jobs('w', '1h', %s, %s, %s, %s::int, null, null)", arguments)
+    assert client.jobs.count(status="running") == 1

@@ -77,6 +77,7 @@ class Dispatcher:
         # The database's clock minus our monotonic one, as of the last claim. It errs low, so no claim is early.
         self._clock_offset = 0.0
         self._judge_at = math.inf
+        self._surveyed_for_judgement = 0.0
         self._answered_at = self._locked_since = 0.0
         self._hinted: dict[Key | None, float] = {}
         self._third_look: asyncio.TimerHandle | None = None
@@ -219,7 +220,7 @@ class Dispatcher:
         return 0
 
     async def _judge(self) -> None:
-        self._judge_at = math.inf
+        due_at, self._judge_at = self._judge_at, math.inf
         try:
             hints, judge_at = await statements.judge_due_ticks(self._session)
         except BaseException:
@@ -228,9 +229,11 @@ class Dispatcher:
         self._judge_at = min(self._judge_at, judge_at or math.inf)
         for hint in hints or ():
             self._note(tuple(hint[:4]), hint[4])
-        if hints is None:
-            # Another node is judging, and its hints reach only workers that listen.
-            asyncio.get_running_loop().call_later(0.01, self.surveyor.ask)
+        # Another node may be judging, or have done so just now, and its hints reach only workers that listen.
+        # A tick that stays locked is in every survey, and must not lead to the next.
+        if hints is None or (due_at > self._surveyed_for_judgement and self._judge_at > self._now()):
+            self._surveyed_for_judgement = max(self._surveyed_for_judgement, due_at)
+            asyncio.get_running_loop().call_later(0 if hints == [] else 0.01, self.surveyor.ask)
             self._surveyed_since_claim = False
 
     async def _survey(self) -> None:

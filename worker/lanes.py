@@ -21,7 +21,7 @@ Position = tuple[float, int]
 
 _RANKS = {"high": 0, "normal": 1, "low": 2}
 _KEY_FIELDS = ("job_type", "queue", "priority", "live")
-_NOWHERE = (math.inf, 0)
+START, _NOWHERE = (-math.inf, 0), (math.inf, 0)
 # Lower priorities wait this long for a lane whose limits another claim is counting. Beyond it, that claim is stuck.
 _CONTENTION_PATIENCE = 0.25
 
@@ -93,6 +93,8 @@ class Lanes:
         # By job type: due lanes of a type that is at its limit, and lanes whose jobs wait for a key.
         self._full: dict[str, list[Lane]] = {}
         self._holding: dict[str, set[Lane]] = {}
+        # The types whose limits were freed since the last plan. Its claim may have counted too early.
+        self._freed: set[str] = set()
 
     def note(self, key: Key, due: float, since: Position, *, held: bool = False) -> None:
         """The lane may have a job from `due` on, at `since` or behind it."""
@@ -116,11 +118,14 @@ class Lanes:
         self._holding.clear()
         self._known = {key: lane for key, lane in self._known.items() if lane.busy or lane.due < math.inf}
         for job_type, queue, priority, live, run_at, job_id, held in heads:
-            since = (now, 0) if held else (run_at, job_id)
-            self.note((job_type, queue, priority, live), run_at, since, held=held)
+            # A row that was edited by hand may be at infinity, which comes as text, or too old for an exact float.
+            due = float(run_at)
+            since = (now, 0) if held else (due, job_id) if due > 0 else START
+            self.note((job_type, queue, priority, live), due, since, held=held)
 
     def note_freed_limit(self, key: Key, now: float) -> None:
         """A job of a type with limits is ending."""
+        self._freed.add(key[0])
         self._reopen(key[0])
         for waiting in (key, *(lane.key for lane in self._holding.pop(key[0], ()))):
             self.note(waiting, now, (now, 0))
@@ -140,6 +145,7 @@ class Lanes:
     def plan(self, room: Room, now: float) -> list[Visit]:
         """The next claim's visits, all at one priority. Each must come back through `record` or `cancel`."""
         self._wake(now)
+        self._freed.clear()
         for others, ticks in self._lines:
             if not (others or ticks) or room.slots <= 0:
                 continue
@@ -172,7 +178,7 @@ class Lanes:
             taken, position = found.taken.get(lane.key) or (0, since)
             again, obstacle = None, None
             if found.notes and (note := found.notes.get(lane.key)):
-                position, (again, lane.memory, obstacle) = (note[0], note[1]), note[2:]
+                position, (again, lane.memory, obstacle) = (float(note[0]), note[1]), note[2:]
             lane.since = min(lane.since, position)
             if taken == slots or found.next_due is None:
                 again = now
@@ -183,6 +189,8 @@ class Lanes:
             elif obstacle == "contended":
                 contended, lane.contended_since = True, lane.contended_since or now
                 again = now if now - lane.contended_since < _CONTENTION_PATIENCE else now + 0.05
+            elif lane.key[0] in self._freed:
+                lane.contended_since, again = None, now
             else:
                 lane.contended_since = None
                 if obstacle == "full":

@@ -11,19 +11,18 @@ from tickwell.node.loop import Pulse
 from tickwell.settings import Settings
 from tickwell.storage.session import AsyncSession
 from tickwell.worker import statements
-from tickwell.worker.lanes import Key, Lanes, Position
+from tickwell.worker.lanes import START, Key, Lanes, Position
 from tickwell.worker.statements import Survey
 
 _SORT_EVERY = 0.04
 _SORT_BATCH = 1000
-_START = (0.0, 0)
 
 
 @dataclass
 class _Sweep:
     """A pass over a fair lane, in search of jobs that are not yet sorted by owner."""
 
-    since: Position = _START
+    since: Position = START
     took: float = 0
     rest_until: float = 0
 
@@ -94,7 +93,7 @@ class Surveyor:
             # One slow answer, as from a cold connection or a blocked loop, must not slow the next.
             self._took = min(self._ended_at - began, 4 * self._took + 0.005)
         # A lane's first claim should be as fair as the others.
-        due = [tuple(head[:4]) for head in found.heads if head[0] in self._fair and head[4] <= found.clock]
+        due = [tuple(head[:4]) for head in found.heads if head[0] in self._fair and float(head[4]) <= found.clock]
         if new := [key for key in due if key not in self._sweeps]:
             await self._sort([*self._sweeps, *new])
         self._on_survey(found)
@@ -118,10 +117,10 @@ class Surveyor:
             if moved:
                 self._on_sorted(key)
             if batch:
-                sweep.since, sweep.took = until or _START, sweep.took + time.monotonic() - now
+                sweep.since, sweep.took = until or START, sweep.took + time.monotonic() - now
                 if until is None:
                     sweep.rest_until, sweep.took = now + max(50 * sweep.took, 0.5), 0
         took = time.monotonic() - began
-        if any(sweep.since != _START for sweep in sweeps.values()):
+        if any(sweep.since != START for sweep in sweeps.values()):
             return min(2 * took, _SORT_EVERY)
         return max(_SORT_EVERY, 10 * took) if sweeps else math.inf

@@ -34,7 +34,8 @@ begin
         select json_agg(json_build_array(v.job_type, v.queue, v.priority, v.live, extract(epoch from next.run_at)))
         from jsonb_populate_recordset(null::tickwell.visit, visits) as v, lateral (
             select j.run_at from tickwell.jobs_in_line as j
-            where (j.job_type, j.queue, j.priority, j.live) = (v.job_type, v.queue, v.priority, v.live) and j.run_at > now
+            where (j.job_type, j.queue, j.priority, j.live) = (v.job_type, v.queue, v.priority, v.live)
+                and j.run_at > now and j.run_at < 'infinity'
             order by j.run_at limit 1
         ) as next
     );

@@ -62,7 +62,8 @@ begin
                 end if;
             end loop;
             exit when slots = 0;
-            report := payload_json;
+            -- These workers do not repeat a visit that left slots, so they must hear of the lane's next job now.
+            report := coalesce(payload_json::json, json_build_array(null, tickwell.next_due(visit, to_timestamp(now))));
             next_due := least(next_due, (report #>> '{0,0,6}')::float8, (report #>> '{1,0,4}')::float8);
         end loop;
         if report #>> '{0,0,8}' = 'contended' then

@@ -6,7 +6,7 @@ from itertools import accumulate, groupby
 
 from fastapi import APIRouter, Response
 from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 from psycopg.rows import dict_row
 
@@ -18,6 +18,7 @@ _BUDGET = {"budget": 250_000}
 _MOST_PAIRS = 200
 _MOST_SCHEDULES = 1000
 _PAIR = ["queue", "type"]
+_ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 _OUTCOMES = ("done", "failed", "dead", "cancelled", "skipped")
 _SKIP_REASONS = ("MISSED", "OVERLAP", "SCHEDULE_CHANGED")
 
@@ -41,32 +42,39 @@ _HISTOGRAMS = {
 }
 
 
-class ClusterMetrics(Collector):
-    def __init__(self, database: Database) -> None:
-        self._database = database
+class _Families(Collector):
+    def __init__(self, families: list[Metric]) -> None:
+        self._families = families
 
-    def collect(self) -> Iterator[Metric]:
-        with self._database.transaction() as connection:
-            connection.execute(sql.STAY_ON_INDEXES)
-            (gauges,) = connection.cursor(row_factory=dict_row).execute(sql.GAUGES, _BUDGET)
-            due = connection.execute(sql.DUE.encode(), _BUDGET).fetchall()
-            nodes = {row[0]: row[1] for row in connection.execute(sql.NODES)}
-            paused = connection.execute(sql.PAUSED_QUEUES).fetchall()
-            totals = connection.execute(sql.TOTALS).fetchall()
-            watched = connection.execute(sql.WATCHED, {"most": _MOST_SCHEDULES + 1}).fetchall()
-            ((second_bounds, attempt_bounds),) = connection.execute(sql.BOUNDS)
+    def collect(self) -> list[Metric]:
+        return self._families
 
-        for name, meaning in _GAUGES.items():
-            yield GaugeMetricFamily(f"tickwell_{name}", meaning, gauges[name])
-        yield _gauge("nodes", "Live nodes.", ["kind"], [(kind, nodes.get(kind, 0)) for kind in ("scheduler", "worker")])
-        yield _gauge("queue_paused", "1 for each paused queue.", ["queue"], [(queue, 1) for (queue,) in paused])
-        yield from _due_gauges(due)
-        yield from _watch_gauges(watched)
-        by_metric = {metric: [row[1:] for row in rows] for metric, rows in groupby(totals, lambda row: row[0])}
-        yield from _counters(by_metric)
-        for metric, (name, meaning) in _HISTOGRAMS.items():
-            bounds = attempt_bounds if metric == "attempts" else second_bounds
-            yield _histogram(name, meaning, bounds, by_metric.get(metric, []))
+
+def scrape(database: Database) -> bytes:
+    with database.transaction() as connection:
+        connection.execute(sql.STAY_ON_INDEXES)
+        (gauges,) = connection.cursor(row_factory=dict_row).execute(sql.GAUGES, _BUDGET)
+        due = connection.execute(sql.DUE.encode(), _BUDGET).fetchall()
+        nodes = {row[0]: row[1] for row in connection.execute(sql.NODES)}
+        paused = connection.execute(sql.PAUSED_QUEUES).fetchall()
+        totals = connection.execute(sql.TOTALS).fetchall()
+        watched = connection.execute(sql.WATCHED, {"most": _MOST_SCHEDULES + 1}).fetchall()
+        ((second_bounds, attempt_bounds),) = connection.execute(sql.BOUNDS)
+
+    by_metric = {metric: [row[1:] for row in rows] for metric, rows in groupby(totals, lambda row: row[0])}
+    families = [
+        *(GaugeMetricFamily(f"tickwell_{name}", meaning, gauges[name]) for name, meaning in _GAUGES.items()),
+        _gauge("nodes", "Live nodes.", ["kind"], [(kind, nodes.get(kind, 0)) for kind in ("scheduler", "worker")]),
+        _gauge("queue_paused", "1 for each paused queue.", ["queue"], [(queue, 1) for (queue,) in paused]),
+        *_due_gauges(due),
+        *_watch_gauges(watched),
+        *_counters(by_metric),
+    ]
+    histograms: list[str] = []
+    for metric, (name, meaning) in _HISTOGRAMS.items():
+        bounds = attempt_bounds if metric == "attempts" else second_bounds
+        histograms += _histogram(f"tickwell_{name}", meaning, bounds, by_metric.get(metric, []))
+    return generate_latest(_Families(families)) + "".join(histograms).encode()
 
 
 def metrics_routes(database: Database) -> APIRouter:
@@ -74,7 +82,7 @@ def metrics_routes(database: Database) -> APIRouter:
 
     @router.get("/metrics")
     def metrics() -> Response:
-        return Response(generate_latest(ClusterMetrics(database)), media_type="text/plain; version=0.0.4")
+        return Response(scrape(database), media_type="text/plain; version=0.0.4")
 
     return router
 
@@ -126,13 +134,16 @@ def _counters(totals: dict[str, list[Row]]) -> Iterator[Metric]:
     yield skipped
 
 
-def _histogram(name: str, meaning: str, bounds: list[float], rows: list[Row]) -> Metric:
-    family = HistogramMetricFamily(f"tickwell_{name}", meaning, labels=_PAIR)
+def _histogram(name: str, meaning: str, bounds: list[float], rows: list[Row]) -> Iterator[str]:
+    """Written out here: these are most of the lines, and the library would check and escape each one's labels anew."""
+    yield f"# HELP {name} {meaning}\n# TYPE {name} histogram\n"
     edges = [*map(str, bounds), "+Inf"]
     for pair, buckets in groupby(rows, lambda row: row[:2]):
-        counts, total = [0] * len(edges), 0.0
+        labels = ",".join(f'{label}="{value.translate(_ESCAPES)}"' for label, value in zip(_PAIR, pair, strict=True))
+        counts, total = [0.0] * len(edges), 0.0
         for _, _, place, count, amount in buckets:
-            counts[int(place)] = count
+            counts[int(place)] = float(count)
             total += amount
-        family.add_metric(pair, list(zip(edges, accumulate(counts), strict=True)), total)
-    return family
+        for edge, count in zip(edges, accumulate(counts), strict=True):
+            yield f'{name}_bucket{{le="{edge}",{labels}}} {count}\n'
+        yield f"{name}_count{{{labels}}} {sum(counts)}\n{name}_sum{{{labels}}} {total}\n"

@@ -61,7 +61,9 @@ class Pings:
     def started(self, attempt: Attempt) -> None:
         if self.enabled and attempt.schedule is not None and attempt.option("ping"):
             self.under_way.add(attempt)
-            self._add(attempt, has_ended=False)
+            # A job that snoozes or waits may go on many times, and has started only once.
+            if attempt.run == attempt.number:
+                self._add(attempt, has_ended=False)
 
     def written(self, attempts: Iterable[Attempt]) -> None:
         for attempt in attempts:

@@ -4,6 +4,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 import psycopg
 
@@ -54,7 +55,8 @@ class Scribe:
 
     def stop(self) -> None:
         if not self._started.acquire(blocking=False):
-            self._loop.stop()
+            with suppress(RuntimeError):  # Another thread is only just starting it.
+                self._loop.stop()
 
     def _wake(self) -> None:
         if self._started.acquire(blocking=False):

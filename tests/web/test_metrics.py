@@ -4,13 +4,14 @@ import re
 from pathlib import Path
 
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from tickwell.scheduler import run_once
 from tickwell.settings import load_settings
 from tickwell.storage.database import Database
 from tickwell.web import metric_statements as sql
+from tickwell.web import metrics
 from tickwell.web.dashboard.trends import failure_trends, throughput
-from tickwell.web.metrics import ClusterMetrics
 
 # Each waited for 1 s and ran for 2 s.
 DONE = """
@@ -28,7 +29,8 @@ def database(dsn):
 
 
 def scrape(database):
-    samples = [sample for family in ClusterMetrics(database).collect() for sample in family.samples]
+    families = text_string_to_metric_families(metrics.scrape(database).decode())
+    samples = [sample for family in families for sample in family.samples]
     return {(sample.name.removeprefix("tickwell_"), *sample.labels.values()): sample.value for sample in samples}
 
 
@@ -116,3 +118,12 @@ def test_folded_ticks_are_counted_once(db, database):
         db.execute("select tickwell.count_endings('node', 1, '0', 1000)")
     assert db.value("select count(*) from tickwell.job_queue") == 1
     assert scrape(database)["ticks_skipped_total", "MISSED"] == 240
+
+
+def test_a_users_text_stays_one_label_in_a_histogram(db, database):
+    name = 'a"} 1\n\\ é'
+    db.execute("insert into tickwell.metric_totals values ('run', 'default', %s, '2', 3, 0.25)", (name,))
+    families = {each.name: each for each in text_string_to_metric_families(metrics.scrape(database).decode())}
+    samples = families["tickwell_job_run_seconds"].samples
+    assert {sample.labels["type"] for sample in samples} == {name}
+    assert [sample.value for sample in samples] == [0, 0, *[3] * 13, 0.25]

@@ -9,12 +9,15 @@ from tests.harness import wait_until
 from tickwell.testing import run_due_jobs
 
 APP = """
-    from tickwell import App, Retry
+    from tickwell import App, Retry, Snooze
 
-    app = App()
+    app, polls = App(), []
 
     @app.job(max_attempts=2, retry=Retry.fixed(0))
     def export(job):
+        if len(polls) < job.payload.get("polls", 0):
+            polls.append(job.id)
+            raise Snooze(0)
         if job.attempt <= job.payload.get("failures", 0):
             raise RuntimeError("no disk")
 """
@@ -55,6 +58,7 @@ def test_a_monitor_hears_of_starts_successes_and_deaths_and_delays_no_job(cluste
     run("plain", f"{monitor.url}/plain/?create=1")
     run("retried", f"{monitor.url}/retried", failures=1)
     run("dead", f"{monitor.url}/dead", failures=2)
+    run("polled", f"{monitor.url}/polled", polls=3)
     run("named", "monitor")
     run("flaky", f"{monitor.url}/flaky")
     run("gone", f"{monitor.url}/gone-0123456789")
@@ -64,6 +68,7 @@ def test_a_monitor_hears_of_starts_successes_and_deaths_and_delays_no_job(cluste
         "plain": ["/plain/start?create=1", "/plain/?create=1"],
         "retried": ["/retried/start", "/retried/start", "/retried"],
         "dead": ["/dead/start", "/dead/start", "/dead/fail"],
+        "polled": ["/polled/start", "/polled"],
         "named": ["/named/start", "/named"],
         "flaky": ["/flaky/start", "/flaky", "/flaky"],
     }

@@ -9,13 +9,13 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 from tickwell.clients import job_statements
-from tickwell.clients.jobs import STATUSES
+from tickwell.clients.jobs import STATUSES, check_job_id
 from tickwell.clients.models import JobRecord
 from tickwell.errors import InputError
 from tickwell.values.checks import MAX_KEY_LENGTH, check_choice, check_text
 from tickwell.web.dashboard.visit import Visit
 
-FILTERS = ("status", "job_type", "queue", "org", "error_code", "schedule", "idempotency_key")
+FILTERS = ("status", "job_type", "queue", "org", "error_code", "schedule", "idempotency_key", "parent")
 PAGE = 50
 LONGEST_WALK = 40_000
 LARGEST_SET = 10_000
@@ -24,6 +24,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _LATEST_EVENT = "coalesce(finished_at, started_at, created_at)"
 _INDEXED = ("idempotency_key", "schedule", "org", "error_code")
+_CHILDREN = "select child_id from tickwell.job_children where parent_id = %(parent)s::bigint"
 _IN_LINE = "status in ('pending', 'failed') and held_for is null and (gate is null or gate = 'open')"
 _OUT_OF_LINE = (
     "held_for is not null",
@@ -118,7 +119,11 @@ def search_jobs(
 ) -> Results:
     """With no status, pending jobs get the room that the others leave."""
     for name, value in filters.items():
-        check_choice(name, value, STATUSES) if name == "status" else check_text(name, value, MAX_KEY_LENGTH)
+        check_text(name, value, MAX_KEY_LENGTH)
+        if name == "status":
+            check_choice(name, value, STATUSES)
+        elif name == "parent":
+            check_job_id(int(value) if value.isascii() and value.isdecimal() else 0)
     found = _Search(visit, filters, since, after or _START, before).run()
     places, more_pending = found.places, False
     if "status" not in filters and found.next is None:
@@ -139,7 +144,8 @@ class _Search:
         self._status = filters.get("status")
         self._values: dict[str, Any] = {**filters, **after._asdict(), "since": since or _EPOCH, "before": before}
         self._values |= {"page": PAGE + 1, "walk": LONGEST_WALK, "set": LARGEST_SET}
-        conditions = [f"{name} = %({name})s" for name in FILTERS if name in filters]
+        conditions = [f"{name} = %({name})s" for name in FILTERS if name in filters and name != "parent"]
+        conditions += [f"id in ({_CHILDREN})"] if "parent" in filters else []
         conditions += [] if self._status else ["status <> 'pending'"]
         conditions += [] if since is None else [f"{_LATEST_EVENT} >= %(since)s"]
         conditions += [] if before is None else ["id < %(before)s"]
@@ -147,6 +153,8 @@ class _Search:
 
     def run(self) -> _Found:
         sets = [[f"{name} = %({name})s"] for name in _INDEXED if name in self._filters][:2]
+        if "parent" in self._filters:
+            sets.insert(0, [f"id = any (array({_CHILDREN}))"])
         if self._status in ("pending", "failed"):
             of_type = " and job_type = %(job_type)s" if "job_type" in self._filters else ""
             sets.append([_IN_LINE + of_type, *_OUT_OF_LINE])

@@ -12,6 +12,7 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from tickwell import __version__
+from tickwell.clients.step_texts import has_no_time
 from tickwell.values.durations import format_duration, relative, roughly
 from tickwell.values.terminal import defuse
 from tickwell.web.dashboard import charts
@@ -77,7 +78,7 @@ _templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.globals.update(charts=charts, version=__version__)
+_templates.globals.update(charts=charts, has_no_time=has_no_time, version=__version__)
 _templates.filters.update(
     relative=relative,
     roughly=roughly,

@@ -84,6 +84,16 @@ def test_the_jobs_page_opens_on_what_ran(visitor, app, work):
     assert ids_on(page) == [old, new, *coming[::-1][:48]] and "All pending jobs" in page.text
 
 
+def test_the_jobs_page_finds_a_parents_children_and_gives_a_suspended_job_no_time(visitor, app, work):
+    child = app.job(name="child", queue="elsewhere")(lambda job: None)
+    parent = app.job(name="parent")(lambda job: job.gather("all", [child.new_job(), child.new_job()])).enqueue().id
+    work(queues=["default"])
+    web = visitor(FULL)
+    assert ids_on(web.get("/jobs", params={"parent": parent})) == [parent + 2, parent + 1]
+    assert parent in ids_on(page := web.get("/jobs")) and "9999-" not in page.text
+    assert web.get("/jobs?parent=x").status_code == 400
+
+
 def test_a_bounded_search_says_so_and_its_pages_miss_nothing(visitor, db, monkeypatch):
     for name, size in {"PAGE": 7, "LONGEST_WALK": 40, "LARGEST_SET": 30}.items():
         monkeypatch.setattr(job_search, name, size)

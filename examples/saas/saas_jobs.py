@@ -6,11 +6,13 @@ import os
 import smtplib
 from datetime import UTC, date, datetime, time, timedelta
 from email.message import EmailMessage
+from typing import Any, Literal
 
 import psycopg
+from psycopg import sql
 from pydantic import BaseModel
 
-from tickwell import App, Job, NewJob, PermanentFailure
+from tickwell import App, Job, NewJob, PermanentFailure, current_job
 
 app = App("saas")
 
@@ -92,3 +94,35 @@ async def clean_up(job: Job) -> dict[str, int]:
     async with job.transaction() as conn:
         deleted = await conn.execute("delete from sessions where expires_at < now()")
         return {"sessions": deleted.rowcount}
+
+
+@app.task
+def close_account(user_id: int, grace: str = "14d") -> str:
+    """A workflow. The user may change their mind for two weeks, with the signal `keep`."""
+    job = current_job()
+    plan = job.atomic_step("suspend", change_plan, user_id, "closing", "asked to close")
+    try:
+        job.wait_for("keep", timeout=grace)
+    except TimeoutError:
+        erased = job.gather("erase", [erase.new_job(table, user_id) for table in ("usage", "sessions")])
+        job.atomic_step("close", change_plan, user_id, "closed", f"{sum(erased)} rows erased")
+        return "closed"
+    job.atomic_step("restore", change_plan, user_id, plan, "changed their mind")
+    return "kept"
+
+
+def change_plan(conn: psycopg.Connection[Any], user_id: int, plan: str, reason: str) -> str:
+    """Returns the plan that the user had."""
+    user = conn.execute("select plan from users where id = %s for update", (user_id,)).fetchone()
+    if user is None:
+        raise PermanentFailure(f"There is no user {user_id}.", code="NOT_FOUND")
+    conn.execute("update users set plan = %s where id = %s", (plan, user_id))
+    conn.execute("insert into plan_changes (user_id, new_plan, reason) values (%s, %s, %s)", (user_id, plan, reason))
+    return str(user[0])
+
+
+@app.task
+def erase(table: Literal["usage", "sessions"], user_id: int) -> int:
+    with current_job().transaction() as conn:
+        query = sql.SQL("delete from {} where user_id = %s").format(sql.Identifier(table))
+        return conn.execute(query, (user_id,)).rowcount

@@ -152,7 +152,11 @@ end $$;
 create or replace function tickwell.unclaim_if_recorded(job bigint) returns boolean
 language plpgsql as $$
 begin
-    update tickwell.job_queue set status = 'pending', attempts = attempts - 1, runs = runs - 1, locked_by = null, locked_until = null
+    update tickwell.job_queue as j
+    set attempts = attempts - 1, runs = runs - 1, locked_by = null, locked_until = null, status = case
+        when exists (select from tickwell.failed_attempts as f where (f.job_id, f.run, f.error_code) = (job, j.runs - 1, j.error_code))
+        then 'failed' else 'pending'
+    end
     where id = job and exists (select from tickwell.job_steps where job_id = job);
     return found;
 end $$;

@@ -66,6 +66,12 @@ def test_the_page_on_hooks(tickwell_client):
     assert tickwell_client.wait(job.id) == {"request": "r1", "open": True}
 
 
+def test_the_page_on_workflows(tickwell_client):
+    names = run(*snippets("docs/workflows.md"))
+    names["test_an_approved_user_is_exported"]()
+    names["test_onboarding_on_a_real_worker"](tickwell_client)
+
+
 def test_the_pages_for_those_who_move(tickwell_client):
     assert run_due_jobs(run(*snippets("docs/from-celery.md"))["app"], include_delayed=True) == {"done": 2}
     run_due_jobs(run(*snippets("docs/from-apscheduler.md"))["app"])

@@ -87,3 +87,21 @@ def test_the_nightly_clean_up_runs_from_its_schedule(db, tickwell_client):
     job_id = tickwell_client.schedules.trigger("clean_up")
     run_due_jobs(app)
     assert tickwell_client.wait(job_id, timeout=30) == {"sessions": 1}
+
+
+def test_an_account_closes_after_its_grace_unless_the_user_keeps_it(db, tickwell_client):
+    db.execute("insert into usage values (1, 'export', now()), (2, 'export', now()), (2, 'import', now())")
+    kept, closed = (saas["close_account"].enqueue(user_id).id for user_id in (1, 2))
+    run_due_jobs(app)
+    assert db.column("select distinct plan from users") == ["closing"]
+    tickwell_client.jobs.signal(kept, "keep")
+    run_due_jobs(app, include_delayed=True)
+
+    assert [tickwell_client.wait(job_id, timeout=0) for job_id in (kept, closed)] == ["kept", "closed"]
+    assert db.rows("select user_id, new_plan, reason from plan_changes order by user_id, changed_at") == [
+        (1, "closing", "asked to close"),
+        (1, "trial", "changed their mind"),
+        (2, "closing", "asked to close"),
+        (2, "closed", "2 rows erased"),
+    ]
+    assert db.column("select user_id from usage") == [1]

@@ -121,6 +121,34 @@ def test_what_would_arrive_changed_is_refused_by_field(hint, value, field):
     assert "hunter2" not in str(refusal.value)
 
 
+@pytest.mark.parametrize(
+    ("model", "value", "field"),
+    [
+        (Hidden, Hidden(note="x"), "note"),
+        (list[Hidden], [Hidden(note="x")], "0.note"),
+        (Meeting, LongMeeting(at=NOON, hours=2), "hours"),
+    ],
+)
+def test_a_handlers_model_may_lose_a_field_with_a_warning(app, work, model, value, field):
+    def handler(job: Job[model]):
+        pass
+
+    with pytest.warns(UserWarning, match=rf"payload\.{field} would be dropped"):
+        app.job(handler).enqueue(value)
+    assert work() == {"done": 1}
+
+
+def test_a_handlers_model_that_would_arrive_changed_is_refused_though_it_also_loses_a_field(app):
+    class Flipping(Hidden):
+        dry_run: Annotated[bool, PlainSerializer(lambda flag: not flag)]
+
+    def handler(job: Job[Flipping]):
+        pass
+
+    with pytest.raises(EnqueueError, match=r"payload\.dry_run would arrive with another value"):
+        app.job(handler).enqueue(Flipping(note="x", dry_run=True))
+
+
 def test_a_class_with_no_equality_travels_by_its_annotation():
     class Tag:
         def __init__(self, text):
@@ -217,7 +245,6 @@ def test_a_job_with_a_model_gets_what_was_given(app, work, client):
     for call, field in [
         (lambda: client.enqueue("t", Login(password="x")), "password"),
         (lambda: meet.enqueue(Meeting(at=NOON, extra={"until": NOON})), "extra.until"),
-        (lambda: meet.enqueue(LongMeeting(at=NOON, hours=1)), "hours"),
     ]:
         with pytest.raises(EnqueueError, match=f"payload.{field}"):
             call()

@@ -1,5 +1,6 @@
 import asyncio
 import random
+import secrets
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 import psycopg
 import pytest
 
+from tests.examples.test_doc_snippets import snippets
 from tests.harness import Db, wait_until
 from tickwell import ConflictError, InputError, NotFoundError, Retry
 
@@ -185,6 +187,21 @@ def test_a_signal_that_cannot_be_taken_is_refused_and_spoils_no_transaction(clie
     waiting = client.enqueue("flow").id
     assert [db.value("select tickwell.signal_job(%s, 'go', '[1]')", (waiting,)) for _ in "12"] == [True, False]
     assert client.jobs.get(waiting).signals == {"go": [1]}
+
+
+def test_the_guides_grants_let_an_enqueuer_signal(hand, db, dsn):
+    role, job_id = f"tickwell_test_{secrets.token_hex(6)}", hand.waiting()
+    hand.end(job_id, "suspend")
+    db.execute(f"create role {role}; grant usage on schema tickwell to {role}")
+    try:
+        db.execute(f"grant select (id, idempotency_key, key_scope, finished_at) on tickwell.job_queue to {role}")
+        db.execute(snippets("docs/workflows.md", "sql")[0].replace("tickwell_enqueuer", role))
+        with Db(dsn) as sender:
+            sender.execute(f"set role {role}")
+            assert sender.value("select tickwell.signal_job(%s, 'go')", (job_id,))
+    finally:
+        db.execute(f"drop owned by {role}; drop role {role}")
+    assert hand.is_due(job_id)
 
 
 def test_a_signal_does_not_cut_short_a_delay_or_another_wait(hand, client):

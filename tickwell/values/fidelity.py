@@ -30,13 +30,18 @@ _SCALARS = frozenset({str, int, float, bool, type(None)})
 _BY_ALIAS, _BY_NAME = partial(as_json, by_alias=True), partial(as_json, by_alias=False)
 
 
+class _Loss(str):
+    """A field that would not arrive at all, as opposed to one that would arrive changed."""
+
+
 def encode_arguments(arguments: dict[str, Any], model: TypeAdapter[Any]) -> str:
     """For a task. Each argument must arrive as itself, so nothing is converted, not even "5" to 5."""
     refusals = []
     for by_alias in (True, False):
         try:
             text = encode_payload(_dump(arguments, model, by_alias))
-            _require_same(arguments, parse_payload(text, model), strict=True)
+            if change := next(_changes(arguments, parse_payload(text, model), "payload", True, True), None):
+                raise invalid(change)
             return text
         except EnqueueError as error:
             refusals.append(error)
@@ -44,16 +49,23 @@ def encode_arguments(arguments: dict[str, Any], model: TypeAdapter[Any]) -> str:
 
 
 def encode_typed(payload: Any, model: TypeAdapter[Any]) -> str:
-    """For a handler with a model. Plain JSON is the model's to read; anything else must arrive as itself."""
+    """For a handler with a model. Plain JSON is the model's to read; anything else must arrive as itself.
+
+    A lost field is only warned of, since programs rely on it to pass a subclass or to keep a field out of the queue.
+    """
     refusals = []
     for convert in (_BY_ALIAS, _BY_NAME):
         try:
             text = encode_payload(payload, convert)
             arrived = parse_payload(text, model)
-            _require_same(payload, arrived, strict=False)
+            changes = list(_changes(payload, arrived, "payload", False, False))
+            if change := next((each for each in changes if not isinstance(each, _Loss)), None):
+                raise invalid(change)
         except EnqueueError as error:
             refusals.append(error)
         else:
+            if changes:
+                warnings.warn(f"{'; '.join(changes[:10])}.", stacklevel=2)
             if isinstance(payload, dict) and isinstance(arrived, BaseModel):
                 _warn_of_ignored_keys(payload, arrived)
             return text
@@ -104,11 +116,6 @@ def _dump(arguments: dict[str, Any], model: TypeAdapter[Any], by_alias: bool) ->
     return dumped
 
 
-def _require_same(given: Any, arrived: Any, *, strict: bool) -> None:
-    if change := next(_changes(given, arrived, "payload", strict, strict), None):
-        raise invalid(change)
-
-
 def _changes(given: Any, arrived: Any, path: str, strict: bool, exact: bool) -> Iterator[str]:
     """`exact` compares plain JSON values too. `strict` also wants containers and models of the same class."""
     if type(given) in _SCALARS:
@@ -124,9 +131,13 @@ def _changes(given: Any, arrived: Any, path: str, strict: bool, exact: bool) -> 
         if (others := fields_of(arrived)) is not None:
             for name, value in fields.items():
                 if name not in others:
-                    yield f"{path}.{name} would be dropped, since {type(arrived).__name__} has no such field"
+                    yield _Loss(f"{path}.{name} would be dropped, since {type(arrived).__name__} has no such field")
                 elif not _is_untouched_default(given, name, value):
-                    yield from _changes(value, others[name], f"{path}.{name}", strict, True)
+                    changes = _changes(value, others[name], f"{path}.{name}", strict, True)
+                    if not _is_excluded(given, name, value):
+                        yield from changes
+                    elif any(changes):
+                        yield _Loss(f"{path}.{name} would be dropped, since it is excluded")
     elif isinstance(given, Mapping):
         yield from _changes_in_mapping(given, arrived, path, strict, exact)
     elif isinstance(given, list | tuple | deque):
@@ -159,6 +170,12 @@ def _same_kind(given: Any, arrived: Any) -> bool:
     if fields_of(given) is not None:
         return False
     return all(isinstance(given, kind) == isinstance(arrived, kind) for kind in (list, tuple, Mapping))
+
+
+def _is_excluded(owner: Any, name: str, value: Any) -> bool:
+    field = getattr(type(owner), "__pydantic_fields__", {}).get(name)
+    only_if = getattr(field, "exclude_if", None)
+    return field is not None and bool(field.exclude or (only_if and only_if(value)))
 
 
 def _is_untouched_default(owner: Any, name: str, value: Any) -> bool:

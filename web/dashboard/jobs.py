@@ -1,11 +1,14 @@
 """Searching jobs, and one job."""
 
+import json
 from datetime import UTC, datetime, timedelta
 
 from fastapi import APIRouter, Response
 from fastapi.responses import RedirectResponse
 
 from tickwell.clients.jobs import STATUSES, RetryMode
+from tickwell.clients.step_texts import describe_signal, describe_step, has_no_time
+from tickwell.errors import InputError
 from tickwell.values.checks import check_duration
 from tickwell.web.dashboard import job_search
 from tickwell.web.dashboard.visit import PageRoute, SignedIn
@@ -27,7 +30,7 @@ def search_jobs(visit: SignedIn, before: int | None = None) -> Response:
 
 @router.get("/jobs/{job_id}")
 def show_job(visit: SignedIn, job_id: int) -> Response:
-    return visit.page("job", job=visit.jobs.get(job_id))
+    return visit.page("job", job=visit.jobs.get(job_id), describe_step=describe_step, has_no_time=has_no_time)
 
 
 @router.post("/jobs/{job_id}/retry")
@@ -40,3 +43,13 @@ def retry_job(visit: SignedIn, job_id: int, mode: RetryMode = "now") -> Response
 def cancel_job(visit: SignedIn, job_id: int) -> Response:
     running = visit.jobs.cancel(job_id).status == "running"
     return visit.done(f"Asked its worker to stop job {job_id}." if running else f"Cancelled job {job_id}.")
+
+
+@router.post("/jobs/{job_id}/signal")
+def signal_job(visit: SignedIn, job_id: int) -> Response:
+    name = visit.form.get("name", "")
+    try:
+        payload = json.loads(visit.form.get("payload", "").strip() or "null")
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"The payload is not JSON: {error}. Text needs double quotes.") from None
+    return visit.done(describe_signal(job_id, name, visit.jobs.signal(job_id, name, payload)))

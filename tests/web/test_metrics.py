@@ -28,10 +28,14 @@ def database(dsn):
     database.close()
 
 
+def in_order(labels):
+    return [labels[name] for name in sorted(labels, key=lambda name: name not in ("queue", "type"))]
+
+
 def scrape(database):
     families = text_string_to_metric_families(metrics.scrape(database).decode())
     samples = [sample for family in families for sample in family.samples]
-    return {(sample.name.removeprefix("tickwell_"), *sample.labels.values()): sample.value for sample in samples}
+    return {(sample.name.removeprefix("tickwell_"), *in_order(sample.labels)): sample.value for sample in samples}
 
 
 def test_everything_is_counted_once_and_outlives_pruning(db, dsn, database):

@@ -43,11 +43,9 @@ def environment() -> dict[str, str]:
     """A framework's variables over the process's, and those over `.env`. An empty one counts as unset."""
     dotenv = Path(".env")
     saved = _read_dotenv(dotenv) if dotenv.is_file() else {}
+    sources: list[Mapping[str, str | None]] = [saved, os.environ, *(read() for read in framework_variables)]
     return {
-        name.upper(): value.strip()
-        for source in (saved, os.environ, *(read() for read in framework_variables))
-        for name, value in source.items()
-        if value and value.strip()
+        name.upper(): value.strip() for source in sources for name, value in source.items() if value and value.strip()
     }
 
 

@@ -35,7 +35,9 @@ begin
 
     for lane in
         select job_type, queue, priority, live, tickwell.priority_rank(priority) as rank, date_part('epoch', min(run_at)) as head,
-               date_part('epoch', min(min(run_at)) over ()) as oldest_head, bool_or(held) or job_types -> job_type ? 'limits' as ruled
+               date_part('epoch', min(min(run_at)) over ()) as oldest_head, bool_or(held) or job_types -> job_type ? 'limits' as ruled,
+               -- The test kit's claim says so: unlike these workers, it knows a workflow's records.
+               job_types -> job_type ? 'resumes' as resumes
         from tickwell.open_lanes(names, queues, to_timestamp(bookmark))
         where slots > 0 group by job_type, queue, priority, live order by rank, head
     loop
@@ -47,16 +49,23 @@ begin
         end if;
         -- A lane is never left, for a lower one or for sleep, with a due job hidden before the bookmark.
         foreach since in array case when lane.head >= bookmark then array[lane.head, 0] else array[lane.head] end loop
-            visit := jsonb_build_array(jsonb_build_object(
+            visit := jsonb_build_object(
                 'job_type', lane.job_type, 'queue', lane.queue, 'priority', lane.priority, 'live', lane.live,
                 'slots', slots, 'since', since::text, 'since_id', 0
-            ));
+            );
+            if not lane.resumes then
+                visit := tickwell.pass_over_recorded_jobs(row(lane.job_type, lane.queue, lane.priority, lane.live), visit);
+            end if;
+            visit := jsonb_build_array(visit);
             for job_id, run, attempt, budget, crash_count, type_name, queue_name, payload_json, key, schedule_name, tick, owner, gated, trace in
                 select * from tickwell.take_jobs(
                     worker, lease, job_types, case when not lane.ruled then visit end, case when lane.ruled then visit end, slots, null, null
                 )
             loop
-                if job_id is not null then
+                if run > 1 and job_id is not null and not lane.resumes and tickwell.unclaim_if_recorded(job_id) then
+                    contended_rank := lane.rank;
+                    next_due := least(next_due, now + 0.05);
+                elsif job_id is not null then
                     slots := slots - 1;
                     return next;
                 end if;

@@ -26,7 +26,8 @@ def test_nothing_released_has_changed():
 
 
 def test_each_function_view_and_trigger_has_one_current_definition(db):
-    defined = re.findall(r"^create or replace (function|view|trigger) (?:tickwell\.)?(\w+)", function_set().sql, re.M)
+    definition = r"^create (?:or replace|constraint) (function|view|trigger) (?:tickwell\.)?(\w+)"
+    defined = re.findall(definition, function_set().sql, re.M)
     assert sorted(defined) == sorted(db.rows(IN_THE_DATABASE))
 
 

@@ -12,6 +12,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from tickwell.app import App
+from tickwell.clients.results import on_waiting
 from tickwell.handlers.attempt import Attempt
 from tickwell.handlers.hooks import Hook
 from tickwell.handlers.job_type import JobType
@@ -86,6 +87,7 @@ def _serve(
         if announce:
             channel.send((*fence, "started"))  # The timeout starts now, and not while the app was being imported.
         attempt.notes = relay = Relay(channel, fence)
+        on_waiting[:] = [relay.add]
         outcome = contextvars.copy_context().run(invoke, attempt, job_type, services)
         relay.close()
         sys.stdout.flush()

@@ -58,8 +58,11 @@ class _Child:
             job_id, run, news = self._channel.recv()
             if (job_id, run) != (attempt.job_id, attempt.run):
                 raise EOFError
-            if isinstance(news, Line | Step):
-                attempt.note(news)
+            if isinstance(news, Line | Step | bool):
+                if isinstance(news, bool):
+                    attempt.child_is_waiting = news
+                else:
+                    attempt.note(news)
                 # A child that never falls silent must be stopped too.
                 if attempt.stop_code is not None:
                     raise EOFError
@@ -105,7 +108,8 @@ class Processes:
             outcome = child.run(attempt, job_type, on_start)
         except (EOFError, OSError):
             outcome = _crash(child.end(), child.has_begun, job_type.retry.delay_after(attempt.number))
-            record_killed_attempt(attempt, started_ns, outcome.message)
+            if outcome.verdict != "unstarted":
+                record_killed_attempt(attempt, started_ns, outcome.message)
             return outcome
         self._idle.append(child)
         return outcome

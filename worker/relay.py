@@ -21,12 +21,13 @@ class Relay(Notes):
         self._next_step_at = 0.0
         self._unsent: Step | None = None
 
-    def add(self, note: Step | Line) -> None:
+    def add(self, note: Step | Line | bool) -> None:
+        """A bool says whether the handler is in `client.wait`."""
         # A fork shares the channel but not the lock, and would garble it.
         if forks.generation != self._generation or not self._lock.acquire(timeout=1):
             return
         try:
-            if isinstance(note, Line):
+            if isinstance(note, Line | bool):
                 self._send(note)
             elif self._unsent is not None:
                 self._unsent = note
@@ -52,7 +53,7 @@ class Relay(Notes):
             if step is not None:
                 self._send(step)
 
-    def _send(self, note: Step | Line) -> None:
+    def _send(self, note: Step | Line | bool) -> None:
         if isinstance(note, Step):
             self._next_step_at = time.monotonic() + _BETWEEN_STEPS
         if self._channel is not None:

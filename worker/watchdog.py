@@ -81,6 +81,7 @@ class Watchdog:
 
         jobs = (context.get(running_job) for context in list(waiting_contexts.values()))
         waiting = {job._attempt for job in jobs if job is not None and job._attempt in self._runner.running}
+        waiting.update(attempt for attempt in list(self._runner.running) if attempt.child_is_waiting)
         if self._waiting.has_lasted(len(waiting) >= self._slots):
             log.warning(
                 "worker.all_slots_waiting",

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import Context, copy_context
 from typing import Any
 
@@ -17,6 +17,8 @@ NOT_YET = object()
 
 # Of those who are waiting just now, so that a worker can tell when all of its handlers are.
 waiting_contexts: dict[object, Context] = {}
+# For a child process, whose worker cannot see the above. Each is told whether anybody waits.
+on_waiting: list[Callable[[bool], None]] = []
 
 
 def pauses(job_id: int, timeout: Duration | None) -> Iterator[float]:
@@ -26,13 +28,20 @@ def pauses(job_id: int, timeout: Duration | None) -> Iterator[float]:
     yield 0
     waiter = object()
     waiting_contexts[waiter] = copy_context()
+    _tell()
     try:
         while (left := deadline - time.monotonic()) > 0:
             yield min(pause, left)
             pause = min(pause * 1.5, 0.5)
     finally:
         del waiting_contexts[waiter]
+        _tell()
     raise TimeoutError(f"Job {job_id} did not end in time.")
+
+
+def _tell() -> None:
+    for listener in on_waiting:
+        listener(bool(waiting_contexts))
 
 
 def read_result(database: Database, job_id: int) -> Any:

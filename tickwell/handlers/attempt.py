@@ -35,6 +35,8 @@ class Attempt:
     # Why the handler must stop, once it must.
     stop_code: str | None = None
     committed: bool = False
+    # Whether its child process is in `client.wait`.
+    child_is_waiting: bool = False
     # The call that won each `once` key.
     once_calls: dict[str, UUID] | None = None
     # For each thing that it has borrowed, how to take it back without the handler's help.

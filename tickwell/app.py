@@ -4,6 +4,7 @@ import importlib
 import json
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any, Literal, Protocol, TypedDict, Unpack, overload
 from weakref import WeakSet
@@ -44,6 +45,9 @@ class _ScheduleOptions(TypedDict, total=False):
     priority: Priority
     timezone: str
     payload: Any
+    org: str | None
+    starts_at: datetime | None
+    ends_at: datetime | None
     catch_up: Literal["latest", "all", "none"]
     overlap: Literal["allow", "skip", "queue", "replace"]
     jitter: Duration
@@ -115,6 +119,9 @@ class App:
         cron: str | None = None,
         timezone: str = "UTC",
         payload: Any = None,
+        org: str | None = None,
+        starts_at: datetime | None = None,
+        ends_at: datetime | None = None,
         catch_up: Literal["latest", "all", "none"] = "latest",
         overlap: Literal["allow", "skip", "queue", "replace"] = "allow",
         jitter: Duration = 0,
@@ -148,7 +155,11 @@ class App:
             if not isinstance(handler, Task | JobType | str):
                 raise InputError("The handler must be an @app.task, an @app.job, or a job type's name.")
             target = self.job_types.get(handler, handler) if isinstance(handler, str) else handler
-            self._declare(name, target.job_type if isinstance(target, Task) else target, True, cron=cron, **options)
+            used = dict(target._options) if isinstance(target, Task) else {}
+            if lost := used.keys() - {"queue", "priority", "org"}:
+                raise InputError(f"Ticks cannot take using({min(lost)}=...).")
+            given = {option: value for option, value in used.items() if value is not None} | dict(options)
+            self._declare(name, target.job_type if isinstance(target, Task) else target, True, cron=cron, **given)
         except InputError as error:
             error.args = (f"Schedule {name}: {error}",)
             raise
@@ -212,14 +223,17 @@ class App:
                 given["payload"] = json.loads(_encode_tick(target, given.get("payload"), must_fit))
         definition = check_definition({"name": name, **given})
         # Unset, these are left out, so an app that does not use them declares what it did before they existed.
-        unset = [field for field in _WATCH_OPTIONS if definition.get(field) is None]
+        unset = [field for field in _LATER_OPTIONS if definition.get(field) is None]
+        definition |= {
+            field: at.astimezone(UTC).isoformat() for field, at in definition.items() if isinstance(at, datetime)
+        }
         fields = (*_TARGET_FIELDS, *_SCHEDULE_OPTIONS)
         self.schedules[name] = {field: definition[field] for field in fields if field not in unset}
 
 
 _TARGET_FIELDS = ("job_type", "queue", "priority")
-_WATCH_OPTIONS = ("alert_after", "ping")
-_SCHEDULE_OPTIONS = ("cron", "timezone", "payload", "catch_up", "overlap", "jitter", "grace", *_WATCH_OPTIONS)
+_LATER_OPTIONS = ("alert_after", "ping", "org", "starts_at", "ends_at")
+_SCHEDULE_OPTIONS = ("cron", "timezone", "payload", "catch_up", "overlap", "jitter", "grace", *_LATER_OPTIONS)
 
 
 def _job_type(

@@ -1,5 +1,7 @@
 """Schedules in code, across deploys, on real workers."""
 
+from datetime import UTC, datetime
+
 import pytest
 
 from tests.harness import wait_until
@@ -80,3 +82,15 @@ def test_apps_leave_each_others_schedules_and_an_operators_alone(client, deploy,
     for name in ("report", "manual"):
         blog.wait_for_event("schedule.name_taken", schedule=name)
     assert stored() == {"manual": "@yearly", "report": "@weekly", "digest": "@monthly"}
+
+
+def test_code_declares_an_org_a_start_and_an_end(app, work, client):
+    start, end = datetime(2090, 1, 1, tzinfo=UTC), datetime(2091, 1, 1, tzinfo=UTC)
+    app.name = "shop"
+    report = app.task(name="report")(lambda: None)
+    app.schedule("acme", report.using(queue="slow", org="acme"), "@daily", starts_at=start, ends_at=end)
+    work()
+    found = client.schedules.get("acme")
+    assert (found.queue, found.org, found.starts_at, found.ends_at) == ("slow", "acme", start, end)
+    with pytest.raises(InputError, match=r"Schedule late: .*delay"):
+        app.schedule("late", report.using(delay=5), "@daily")

@@ -67,6 +67,7 @@ def _serve(
     channel: Connection, services: WorkerServices, lifespans: ExitStack, loop: asyncio.AbstractEventLoop
 ) -> None:
     open_hooks: list[Hook] = []
+    lost_hooks: set[Hook] = set()
     while True:
         try:
             source, module, fields, announce = channel.recv()
@@ -77,8 +78,10 @@ def _serve(
         try:
             os.chdir(home())  # The last job may have left it anywhere.
             job_type = find_job_type(attempt.job_type, source, module)
-            if hooks := [hook for hook in lifespans_of(job_type.app) if hook not in open_hooks]:
-                lifespans.enter_context(opened_beside(hooks, loop))
+            if hooks := [hook for hook in lifespans_of(job_type.app) if hook not in open_hooks or hook in lost_hooks]:
+                open_hooks = [hook for hook in open_hooks if hook not in hooks]
+                lost_hooks.difference_update(hooks)
+                lifespans.enter_context(opened_beside(hooks, loop, lambda hook, _: lost_hooks.add(hook)))
                 open_hooks += hooks
         except Exception as error:
             message = clean(f"A child process could not load the handler: {error}", 2000)

@@ -103,7 +103,7 @@ class Worker:
         """Work until stopped. Returns whether all went well, and every outcome was written."""
         if self._app is not None:
             warn_of_doomed_schedules(self._app)
-        async with opened(lifespans_of(self._app)):
+        async with opened(lifespans_of(self._app), lambda _, reason: self._give_up(reason)):
             self.started.set()
             return await self._work()
 
@@ -189,8 +189,8 @@ class Worker:
             self._giving_up.cancel()
             self._giving_up = None
 
-    def _give_up(self) -> None:
-        self.beyond_help = self._problem()
+    def _give_up(self, reason: str | None = None) -> None:
+        self.beyond_help = reason or self._problem()
         log.error("worker.giving_up", reason=self.beyond_help)
         self.stop(self._settings.shutdown_grace)
 

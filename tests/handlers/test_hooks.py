@@ -212,3 +212,36 @@ def test_a_hook_of_the_wrong_shape_is_refused(app):
     for register, hook in [(app.around, no_yield), (app.before_enqueue, no_yield), (app.lifespan, lambda app: None)]:
         with pytest.raises(InputError, match="hook"):
             register(hook)
+
+
+def test_a_lifespan_that_fails_while_open_drains_a_worker_and_is_reopened_in_a_child(cluster, client):
+    app = cluster.write_app("""
+        import asyncio
+        from tickwell import App
+
+        app, opened = App(), []
+
+        @app.lifespan
+        async def consumer():
+            async def consume(broken):
+                await broken.wait()
+                raise OSError("the broker left")
+
+            opened.append(asyncio.Event())
+            async with asyncio.TaskGroup() as group:
+                task = group.create_task(consume(opened[-1]))
+                yield
+                task.cancel()
+
+        async def break_it():
+            opened[-1].set()
+            await asyncio.sleep(0.1)
+            return len(opened)
+
+        app.task(name="apart", isolation="process")(break_it)
+        app.task(name="here", max_attempts=1)(break_it)
+    """)
+    jobs = [client.enqueue("apart", priority="high"), client.enqueue("apart", priority="high"), client.enqueue("here")]
+    ended = cluster.run("worker", "--app", app, "--concurrency", "1")
+    assert (ended.returncode, "the broker left" in ended.stdout + ended.stderr) == (1, True)
+    assert [client.wait(job.id, timeout=0) for job in jobs] == [1, 2, 1]

@@ -4,6 +4,7 @@ import asyncio
 import enum
 import functools
 import pickle
+from collections import OrderedDict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
@@ -370,3 +371,19 @@ def test_a_limit_by_an_argument_that_the_task_lacks_is_refused(option):
 def test_a_field_as_a_default_is_refused():
     with pytest.raises(InputError, match="Write size: Annotated"):
         App().task(name="page")(lambda size=Field(3, gt=0): None)  # noqa: B008
+
+
+class Cart(BaseModel):
+    _coupon: str = ""
+
+
+def test_neither_an_order_nor_a_private_value_is_lost_in_silence():
+    @App().task
+    def order(cart: Cart | None = None, lines: OrderedDict[str, int] | None = None): ...
+
+    order.new_job(cart := Cart())
+    cart._coupon = "half"
+    with pytest.raises(EnqueueError, match=r"payload\.cart\._coupon"):
+        order.new_job(cart)
+    with pytest.raises(EnqueueError, match=r"payload\.lines would lose its order"):
+        order.new_job(lines=OrderedDict(b=1, a=2))

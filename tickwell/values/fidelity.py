@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import warnings
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -138,6 +138,10 @@ def _changes(given: Any, arrived: Any, path: str, strict: bool, exact: bool) -> 
                         yield from changes
                     elif any(changes):
                         yield _Loss(f"{path}.{name} would be dropped, since it is excluded")
+            if strict and isinstance(given, BaseModel):
+                yield from _changes_in_private(given, arrived, path)
+    elif strict and isinstance(arrived, OrderedDict):
+        yield f"{path} would lose its order, which PostgreSQL does not keep. Pass a list of pairs"
     elif isinstance(given, Mapping):
         yield from _changes_in_mapping(given, arrived, path, strict, exact)
     elif isinstance(given, list | tuple | deque):
@@ -162,6 +166,13 @@ def _changes_in_mapping(given: Mapping[Any, Any], arrived: Any, path: str, stric
                 yield from _changes(value, others[key], f"{path}.{key}", strict, exact)
         elif exact:
             yield f"{path}.{key} would not arrive under that key. JSON's keys are text, unless an annotation says more"
+
+
+def _changes_in_private(given: BaseModel, arrived: BaseModel, path: str) -> Iterator[str]:
+    others = arrived.__pydantic_private__ or {}
+    for name, value in (given.__pydantic_private__ or {}).items():
+        if name not in others or not _equal(value, others[name]):
+            yield f"{path}.{name} is private, so its value would not arrive"
 
 
 def _same_kind(given: Any, arrived: Any) -> bool:

@@ -5,8 +5,17 @@ import os
 import sys
 
 
-def main() -> None:
-    """Exit with 0 on success, 2 on bad input and 1 otherwise."""
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command as the whole of this process."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    status = run(arguments)
+    if arguments[:1] == ["worker"] and (program := sys.modules.get("tickwell.worker.program")):
+        program.exit_after(1, status)  # In case a handler left a thread that would be waited for.
+    sys.exit(status)
+
+
+def run(arguments: list[str]) -> int:
+    """Returns 0 on success, 2 on bad input and 1 otherwise."""
     from cyclopts import CycloptsError
 
     from tickwell.cli.commands import app
@@ -16,7 +25,7 @@ def main() -> None:
         # A locale that lacks a user's characters is no reason to fail.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = app(sys.argv[1:], exit_on_error=False, print_error=False, result_action="return_value")
+        status = app(arguments, exit_on_error=False, print_error=False, result_action="return_value")
         sys.stdout.flush()
     except CycloptsError as error:
         status = _complain(f"{error} See --help.", 2)
@@ -35,7 +44,7 @@ def main() -> None:
         from tickwell.storage.connection import describe_error
 
         status = _complain(f"PostgreSQL refused: {describe_error(error)}.", 1)
-    sys.exit(status if isinstance(status, int) else 0)
+    return status if isinstance(status, int) else 0
 
 
 def _complain(message: str, status: int) -> int:

@@ -76,9 +76,7 @@ def run_worker(
     # What the imports made lives for ever, and a batch of jobs is garbage that needs no collector.
     gc.freeze()
     gc.set_threshold(max(700, 20 * options.concurrency))
-    written = _run(work())
-    _exit_after(1, 0 if written else 1)  # In case a handler left a thread that would be waited for.
-    return written
+    return _run(work())
 
 
 def run_burst(
@@ -150,7 +148,7 @@ def _stop_on_signals(worker: Worker, grace: float, companion: Companion | None) 
         worker.runner.from_thread(worker.stop, left)
         if companion is not None:
             threading.Thread(target=companion.stop, daemon=True).start()
-        _exit_after(left + 3.2, 1, worker)
+        exit_after(left + 3.2, 1, worker)
         # Works even while C code holds the interpreter's lock.
         faulthandler.dump_traceback_later(left + 4.6, exit=True)
 
@@ -158,7 +156,7 @@ def _stop_on_signals(worker: Worker, grace: float, companion: Companion | None) 
         signal.signal(number, on_signal)
 
 
-def _exit_after(seconds: float, status: int, worker: Worker | None = None) -> None:
+def exit_after(seconds: float, status: int, worker: Worker | None = None) -> None:
     def leave() -> None:
         if worker is not None:
             log.error("worker.forced_exit", reason="it did not stop in time; a handler may be blocking the event loop")

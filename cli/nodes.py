@@ -9,7 +9,7 @@ from tickwell.node.alerts import watch_for_incidents
 from tickwell.node.identity import new_node_id
 from tickwell.node.logs import configure_logging, log
 from tickwell.node.start import require_database
-from tickwell.settings import Settings, load_settings
+from tickwell.settings import Settings, framework_variables, load_settings
 
 
 def scheduler(*, once: bool = False) -> None:
@@ -75,6 +75,8 @@ def worker(
         go_on_under_a_reaper()
     settings, node = _begin_node()
     loaded = None if app is None else load_app(app)
+    if framework_variables:  # Loading the app may have set the framework up.
+        settings, node = _begin_node()
     job_types = builtin_job_types(settings, allow_command=allow_command, allow_sql=allow_sql)
     job_types |= loaded.job_types if loaded else {}
     options = Options(concurrency=concurrency, queues=queues_named(queue), reserve=reserve, burst=burst)

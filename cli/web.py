@@ -7,7 +7,7 @@ import sys
 from tickwell.errors import InputError
 from tickwell.node.identity import new_node_id
 from tickwell.node.logs import configure_logging, log
-from tickwell.settings import load_settings
+from tickwell.settings import framework_variables, load_settings
 from tickwell.values.checks import check_count
 
 # Longer than a balancer's usual 60 s, or it would send requests down connections that are being closed.
@@ -38,7 +38,10 @@ def web(*, port: int = 8000, host: str = "127.0.0.1", app: str | None = None, ro
     root_path = check_root_path(root_path)
     settings = load_settings()
     configure_logging(settings, new_node_id(settings))
-    application = create_app(settings, None if app is None else load_app(app), root_path=root_path)
+    loaded = None if app is None else load_app(app)
+    if framework_variables:  # Loading the app may have set the framework up.
+        settings = load_settings()
+    application = create_app(settings, loaded, root_path=root_path)
     watch_for_incidents(settings)
     listener = _listen(host, check_count("--port", port, 65535))
     if settings.api_token is None and settings.read_token is None:

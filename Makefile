@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 TEST_WORKERS ?= 4
+# Django 6 needs Python 3.12 or later.
+NEWER_PYTHON ?= $(shell .ci/newer-python)
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # mypy and import-linter do not follow pyproject.toml's mapping of folders to packages.
 TREE := build/tree
+DJANGO6 := build/django6
+DJANGO6_VERSION ?= 6.1.4
 MAPPED := cli integrations migrations scheduler web worker
 
-.PHONY: demo test lint style types imports tree bench surface constraints
+.PHONY: demo test test-django6 lint style types imports tree bench surface constraints
 
 demo: $(VENV)/.demo
 	@$(BIN)/tickwell dev $(ARGS)
@@ -17,6 +21,13 @@ demo: $(VENV)/.demo
 # The tests start hundreds of processes, each of which would otherwise compile the sources again.
 test: $(VENV)/.dev
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $(TEST_WORKERS) --dist worksteal $(ARGS)
+
+# What only Django 6 has, and what lies closest to Django's own internals.
+test-django6: $(DJANGO6)/.ready
+	PYTHONDONTWRITEBYTECODE= $(DJANGO6)/bin/pytest --numprocesses 2 $(ARGS) $(addprefix tests/integrations/django/, \
+		on_django6.py test_in_tests.py test_commands.py::test_the_example_from_migrate_to_a_tick \
+		test_transactions.py::test_orm_writes_commit_with_the_job_or_not_at_all \
+		test_connections.py::test_no_job_is_lost_to_a_database_restart)
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -57,3 +68,10 @@ $(VENV)/.demo: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ $(VENV)/.demo
+
+$(DJANGO6)/.ready: pyproject.toml constraints.txt
+	"$(or $(NEWER_PYTHON),$(error No Python 3.12 or later was found. Name one: make NEWER_PYTHON=python3.13))" -m venv $(DJANGO6)
+	sed 's/^Django==.*/Django==$(DJANGO6_VERSION)/' constraints.txt > $(DJANGO6)/constraints.txt
+	$(DJANGO6)/bin/python -m pip install --quiet --disable-pip-version-check --constraint $(DJANGO6)/constraints.txt \
+		--editable '.[django,embedded]' psycopg2-binary pytest pytest-asyncio pytest-django pytest-timeout pytest-xdist
+	@touch $@

@@ -63,8 +63,8 @@ class Findings(NamedTuple):
     taken: Mapping[Key, tuple[int, Position]]
     # From `tickwell.visit_by_rules`: a position, when to come again, the memory and the obstacle.
     notes: Mapping[Key, Sequence[Any]]
-    # None if the claim did not look.
-    next_due: Mapping[Key, float] | None
+    # None if the claim did not look. A lane has None if its queue is paused.
+    next_due: Mapping[Key, float | None] | None
 
 
 class Lanes:
@@ -95,9 +95,14 @@ class Lanes:
         self._holding: dict[str, set[Lane]] = {}
         # The types whose limits were freed since the last plan. Its claim may have counted too early.
         self._freed: set[str] = set()
+        # Queues that a claim found paused. Only a survey reopens them, since it shows all of their priorities at once.
+        self._paused: set[str] = set()
+        self._planned_at = self._surveyed_at = -math.inf
 
     def note(self, key: Key, due: float, since: Position, *, held: bool = False) -> None:
         """The lane may have a job from `due` on, at `since` or behind it."""
+        if key[1] in self._paused:
+            return
         if (lane := self._known.get(key)) is None:
             if key[0] not in self._rules or (self._queues is not None and key[1] not in self._queues):
                 return
@@ -116,6 +121,8 @@ class Lanes:
         for job_type in [*self._full]:
             self._reopen(job_type)
         self._holding.clear()
+        self._paused.clear()
+        self._surveyed_at = now
         self._known = {key: lane for key, lane in self._known.items() if lane.busy or lane.due < math.inf}
         for job_type, queue, priority, live, run_at, job_id, held in heads:
             # A row that was edited by hand may be at infinity, which comes as text, or too old for an exact float.
@@ -146,6 +153,7 @@ class Lanes:
         """The next claim's visits, all at one priority. Each must come back through `record` or `cancel`."""
         self._wake(now)
         self._freed.clear()
+        self._planned_at = now
         for others, ticks in self._lines:
             if not (others or ticks) or room.slots <= 0:
                 continue
@@ -182,8 +190,14 @@ class Lanes:
             lane.since = min(lane.since, position)
             if taken == slots or found.next_due is None:
                 again = now
+            elif (next_due := found.next_due.get(lane.key, math.inf)) is not None:
+                again = min(again or math.inf, next_due)
+            elif self._surveyed_at > self._planned_at:
+                again = now  # That survey may have seen the queue resumed.
             else:
-                again = min(again or math.inf, found.next_due.get(lane.key, math.inf))
+                lane.busy = False
+                self._pause(lane.key[1])
+                continue
             if obstacle is None:
                 lane.contended_since = None
             elif obstacle == "contended":
@@ -229,6 +243,18 @@ class Lanes:
     def _reopen(self, job_type: str) -> None:
         for lane in self._full.pop(job_type, ()):
             self._line_of(lane).append(lane)
+
+    def _pause(self, queue: str) -> None:
+        if queue in self._paused:
+            return
+        self._paused.add(queue)
+        for line in (*(line for pair in self._lines for line in pair), *self._full.values()):
+            for lane in [lane for lane in line if lane.key[1] == queue]:
+                line.remove(lane)
+                lane.busy = False
+        for lane in self._known.values():
+            if lane.key[1] == queue:
+                lane.due = math.inf
 
     def _can_start(self, lane: Lane, processes: int) -> bool:
         return lane.key[0] not in self._full and (processes > 0 or lane.key[0] not in self._isolated)

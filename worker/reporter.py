@@ -15,13 +15,16 @@ from tickwell.node.loop import Loop
 from tickwell.settings import Settings
 from tickwell.storage.session import Session
 from tickwell.worker.outcomes import SUCCESS, Outcome
-from tickwell.worker.statements import Report, finish_jobs
+from tickwell.worker.statements import Report, finish_jobs, locked_outcomes
 
 _MOST_REPORTS = 5000
 _MOST_CHARACTERS = 8_000_000
 # A larger result would slow the claim that carries it.
 _LARGEST_RIDER = 4000
 _IDLE_LIFE = 60
+_LOOK_AT_LOCKS_EVERY = 0.25
+# A migration holds the table this long, and that is no news.
+_LOCK_PATIENCE = 2
 _FAULTS_OF_ONE_OUTCOME = (
     psycopg.DataError,
     psycopg.errors.ProgramLimitExceeded,
@@ -43,6 +46,9 @@ class Reporter:
         self._riding = True
         self._riders: deque[Report] = deque()
         self._waiting: deque[Report] = deque()
+        # Outcomes whose rows another session has locked.
+        self._locked: list[Report] = []
+        self._looked_at_locks = self._refused_since = 0.0
         self._suspects = 0
         self._used_at = 0.0
         self.loop = Loop("outcomes", self._turn, self._session.close)
@@ -88,7 +94,12 @@ class Reporter:
         return self._count(riders, {})
 
     def _turn(self) -> float:
+        if self._locked and time.monotonic() - self._looked_at_locks >= _LOOK_AT_LOCKS_EVERY:
+            free, self._locked = self._split_by_locks(self._locked)
+            self._waiting.extend(free)
         if not (batch := self._take_batch()):
+            if self._locked:
+                return _LOOK_AT_LOCKS_EVERY
             if time.monotonic() - self._used_at > _IDLE_LIFE:
                 self._session.close()
             return 30
@@ -101,6 +112,7 @@ class Reporter:
             self._waiting.extendleft(reversed(batch))
             raise
         else:
+            self._refused_since = 0
             self._on_written(self._count(batch, statuses))
         return 0
 
@@ -117,6 +129,18 @@ class Reporter:
 
     def _set_aside(self, batch: list[Report], error: Exception) -> None:
         """One outcome is at fault, by its text or by a lock on its row. It must not hold up the others."""
+        if isinstance(error, psycopg.errors.LockNotAvailable):
+            try:
+                free, locked = self._split_by_locks(batch)
+            except BaseException:
+                self._waiting.extendleft(reversed(batch))
+                raise
+            if locked:
+                self._locked += locked
+                self._waiting.extendleft(reversed(free))
+                return
+            # The lock is on the table, or on a row that the outcome leads to.
+            self._refused_since = self._refused_since or time.monotonic()
         if len(batch) > 1:
             self._waiting.extendleft(reversed(batch))
             self._suspects = len(batch)
@@ -125,8 +149,18 @@ class Reporter:
         if not isinstance(error, psycopg.errors.LockNotAvailable):
             message = f"The outcome could not be stored: {type(error).__name__}."
             outcome = Outcome(outcome.verdict, code=outcome.code and "HANDLER_ERROR", message=message, delay=0)
+        elif time.monotonic() - self._refused_since < _LOCK_PATIENCE:
+            self._waiting.extend(batch)
+            return
         self._waiting.append((attempt, outcome, ended))
         raise error
+
+    def _split_by_locks(self, reports: list[Report]) -> tuple[list[Report], list[Report]]:
+        """Those whose rows are free, and the others."""
+        self._looked_at_locks = time.monotonic()
+        ids = locked_outcomes(self._session, reports)
+        free = [report for report in reports if report[0].job_id not in ids]
+        return free, [report for report in reports if report[0].job_id in ids]
 
     def _count(self, batch: list[Report], statuses: dict[tuple[int, int], str | None]) -> list[Attempt]:
         """An outcome that is not in `statuses` has made its job done."""

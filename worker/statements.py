@@ -133,6 +133,13 @@ def finish_jobs(session: Session, worker: str, reports: Sequence[Report]) -> dic
     return {(job_id, run): status for job_id, run, status in rows}
 
 
+def locked_outcomes(session: Session, reports: Sequence[Report]) -> set[int]:
+    """The ids of the jobs whose rows somebody else has locked."""
+    successes = _array(attempt.job_id for attempt, outcome, _ in reports if outcome.verdict == "done")
+    others = _array(attempt.job_id for attempt, outcome, _ in reports if outcome.verdict != "done")
+    return set(session.value("select tickwell.locked_outcomes(%s, %s)", (successes, others)))
+
+
 def renew_attempts(
     session: Session, worker: str, lease: float, held: Sequence[Attempt]
 ) -> dict[tuple[int, int], str | None]:

@@ -95,7 +95,8 @@ create or replace function tickwell.finish_jobs(worker text, ids bigint[], runs 
 returns table (job_id bigint, run int, new_status text)
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
-set lock_timeout = '2s'
+-- Every other outcome waits with this batch, so a locked row fails it soon.
+set lock_timeout = '100ms'
 as $$
 declare
     stopped bigint[] := array(select id from jsonb_to_recordset(others) as o (id bigint, stopped boolean) where o.stopped);
@@ -127,6 +128,16 @@ begin
     return query
     select o.id, o.run, tickwell.end_attempt(worker, o.id, o.run, o.verdict, o.code, o.message, o.traceback, o.delay)
     from jsonb_to_recordset(others) as o (id bigint, run int, verdict text, code text, message text, traceback text, delay float8);
+end $$;
+
+-- The jobs whose outcomes would have to wait for a lock. A success needs a weaker one than the `others`.
+create or replace function tickwell.locked_outcomes(successes bigint[], others bigint[]) returns bigint[]
+language plpgsql set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
+declare
+    free bigint[] := array(select id from tickwell.job_queue where id = any (successes) for no key update skip locked)
+        || array(select id from tickwell.job_queue where id = any (others) for update skip locked);
+begin
+    return array(select id from tickwell.job_queue where id = any (successes || others) except select unnest(free));
 end $$;
 
 -- The last step of `job.transaction()`. The lease stays until the handler's result follows.

@@ -27,16 +27,22 @@ begin
     end loop;
 end $$;
 
+-- When the visited lanes have their next jobs. It is null for a lane whose queue is paused.
 create or replace function tickwell.next_due(visits jsonb, now timestamptz) returns json
 language plpgsql as $$
 begin
     return (
         select json_agg(json_build_array(v.job_type, v.queue, v.priority, v.live, extract(epoch from next.run_at)))
         from jsonb_populate_recordset(null::tickwell.visit, visits) as v, lateral (
-            select j.run_at from tickwell.jobs_in_line as j
-            where (j.job_type, j.queue, j.priority, j.live) = (v.job_type, v.queue, v.priority, v.live)
-                and j.run_at > now and j.run_at < 'infinity'
-            order by j.run_at limit 1
+            (select null::timestamptz as run_at from tickwell.paused_queues as p where p.queue = v.queue)
+            union all
+            (
+                select j.run_at from tickwell.jobs_in_line as j
+                where (j.job_type, j.queue, j.priority, j.live) = (v.job_type, v.queue, v.priority, v.live)
+                    and j.run_at > now and j.run_at < 'infinity'
+                order by j.run_at limit 1
+            )
+            limit 1
         ) as next
     );
 end $$;

@@ -3,12 +3,17 @@
 import asyncio
 import json
 
+import psycopg
 import pytest
 
+from tests.harness import wait_until
+from tests.model.nodes import _call
+from tickwell import NewJob
 from tickwell.settings import load_settings
 from tickwell.worker.lanes import Findings, Lanes, Room
 from tickwell.worker.node import Worker
 from tickwell.worker.options import Options
+from tickwell.worker.statements import take_jobs
 from tickwell.worker.wake_ups import WakeUps
 
 ROOM = Room(10, 10, 0, 0)
@@ -79,3 +84,43 @@ def test_a_job_at_either_end_of_time_stops_no_other(app, work, db, rules):
         (times,),
     )
     assert work(budget=10) == {"done": 20}
+
+
+@pytest.mark.parametrize("limits", [{}, {"limits": {"total": 5}}], ids=["plain", "limited"])
+def test_priorities_hold_when_a_queue_is_resumed_between_two_claims(client, db, limits):
+    lanes = Lanes({"sync": {"max_attempts": 1, **limits}}, concurrency=10)
+
+    def claim():
+        now = db.value("select date_part('epoch', clock_timestamp())")
+        visits = lanes.plan(ROOM, now)
+        claimed = _call(take_jobs, db, "w", 60, *lanes.arguments(visits), [])
+        lanes.record(visits, claimed.notes, now)
+        return [attempt.priority for attempt in claimed.attempts]
+
+    client.queues.pause("default")
+    for priority in ("high", "low"):
+        client.enqueue("sync", priority=priority)
+        lanes.note(("sync", "default", priority, 0), 0, (0, 0))
+    assert claim() == []
+    client.queues.resume("default")
+    lanes.note(("sync", "default", "low", 0), 0, (0, 0))
+    assert claim() == []
+    heads, _, now = db.row("select * from tickwell.survey_lanes('{sync}', null)")
+    lanes.note_survey(heads, now)
+    assert claim() + claim() + claim() == ["high", "low"]
+
+
+def test_outcomes_whose_rows_are_locked_hold_up_no_other(client, dsn, db, cluster, ledger, reaches):
+    *locked, free = client.enqueue_many([NewJob("gated_async")] * 4)
+    worker = cluster.worker()
+    ledger.wait_for("started", 4)
+    with psycopg.connect(dsn) as operator:
+        operator.execute("select from tickwell.job_queue where id <> %s for update", (free.id,))
+        ledger.open_gate()
+        reaches(free.id, "done")
+        last_query = "select query from pg_stat_activity where datname = current_database() and application_name = %s"
+        wait_until(lambda: "locked_outcomes" in str(db.column(last_query, ("tickwell-node outcomes",))))
+        reaches(client.enqueue("record").id, "done")
+    for job in locked:
+        assert reaches(job.id, "done").attempts == 1
+    assert worker.events("loop.failed") == []

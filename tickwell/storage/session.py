@@ -1,4 +1,4 @@
-"""The one connection of a node's loop. Any error drops it, and the next call opens another."""
+"""The one connection of a node's loop. Any error but a lock's timeout drops it, and the next call opens another."""
 
 import math
 from collections.abc import Generator, Sequence
@@ -92,6 +92,8 @@ class Session:
             cursor = connection.execute(TAG + query.encode(), parameters)
             _refuse_demoted(connection)
             return [] if cursor.rownumber is None else cursor.fetchall()
+        except psycopg.errors.LockNotAvailable:
+            raise
         except BaseException:
             self.close()
             raise

@@ -2,9 +2,11 @@
 
 import asyncio
 import sys
+import time
 from collections.abc import AsyncIterator, Iterable
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from tickwell.app import App
 from tickwell.errors import InputError
@@ -85,7 +87,7 @@ async def running(
         leading = Scheduler(settings, new_node_id(settings)) if scheduler else None
         if leading is not None:
             leading.start()
-            stack.push_async_callback(in_thread, leading.stop)
+            stack.push_async_callback(_resign, leading)
         yield Running(worker, work, leading)
 
 
@@ -109,9 +111,26 @@ async def _drain(worker: Worker, work: "asyncio.Task[bool]", grace: float) -> No
     except asyncio.CancelledError:
         # The host will wait no longer, which is what a second signal says to `tickwell worker`.
         worker.stop(0)
-        await asyncio.wait([work], timeout=_TIME_TO_HAND_BACK)
+        await _wait_though_cancelled(work)
         work.cancel()
         raise
+
+
+async def _resign(scheduler: Scheduler) -> None:
+    stopping = asyncio.create_task(in_thread(scheduler.stop))
+    try:
+        await asyncio.shield(stopping)
+    except asyncio.CancelledError:
+        await _wait_though_cancelled(stopping)
+        raise
+
+
+async def _wait_though_cancelled(task: "asyncio.Task[Any]") -> None:
+    """In a cancelled scope, AnyIO cancels every await anew."""
+    deadline = time.monotonic() + _TIME_TO_HAND_BACK
+    while not task.done() and (left := deadline - time.monotonic()) > 0:
+        with suppress(asyncio.CancelledError):
+            await asyncio.wait([task], timeout=left)
 
 
 def _log_a_crash(work: "asyncio.Task[bool]") -> None:

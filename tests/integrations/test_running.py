@@ -7,6 +7,7 @@ import sys
 import threading
 from types import ModuleType
 
+import anyio
 import pytest
 import structlog
 
@@ -14,6 +15,8 @@ from tests.harness import wait_until
 from tickwell import App, Client
 from tickwell.errors import InputError, TickwellError
 from tickwell.integrations.asgi import running
+
+LEADERS = "select count(*) from tickwell.scheduler_leader where expires_at > now()"
 
 
 async def until(condition):
@@ -42,7 +45,7 @@ def test_ticks_and_jobs_run_on_the_hosts_loop_and_the_process_is_left_as_it_was(
 
     asyncio.run(host())
     wait_until(lambda: db.value("select count(*) = 0 from tickwell.nodes"))
-    assert not db.value("select count(*) from tickwell.scheduler_leader where expires_at > now()")
+    assert not db.value(LEADERS)
     duties = {f"tickwell-{name}" for name in ("lease", "expansion", "upkeep", "second-look", "heartbeat")}
     wait_until(lambda: not duties & {thread.name for thread in set(threading.enumerate()) - earlier})
 
@@ -125,3 +128,24 @@ def test_mistakes_stop_the_start(empty_dsn):
             asyncio.run(enter(app, concurrency=0))
     with pytest.raises(InputError, match=r"tickwell\.App"):
         asyncio.run(enter(object()))
+
+
+def test_a_cancel_scope_which_cancels_every_await_still_gets_a_whole_stop(app, db):
+    began = asyncio.Event()
+
+    @app.job
+    async def slow():
+        began.set()
+        await asyncio.sleep(600)
+
+    async def host():
+        with anyio.CancelScope() as scope:
+            async with running(app) as nodes:
+                await began.wait()
+                await until(lambda: db.value(LEADERS))
+                scope.cancel()
+                await asyncio.sleep(600)
+        assert (nodes.alive, db.value(LEADERS), app.client.jobs.get(job_id).status) == (False, 0, "pending")
+
+    job_id = slow.enqueue().id
+    anyio.run(host)

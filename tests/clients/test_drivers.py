@@ -143,6 +143,7 @@ def test_what_has_no_transaction_to_join_is_refused(client):
     for connection, words in [
         (create_engine("sqlite://"), "no transaction to join"),
         (Session(create_engine("sqlite://")), "not to sqlite"),
+        (Session(), "bind_arguments"),
         (AsyncSession(), "enqueue_async"),
     ]:
         with pytest.raises(EnqueueError, match=words):

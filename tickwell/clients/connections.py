@@ -34,7 +34,7 @@ def run_on(connection: CallersConnection, statement: Statement) -> list[Row]:
                 cursor.execute(statement.query, statement.parameters)
                 return list(cursor.fetchall())
         if _is(connection, "sqlalchemy.orm", "Session", "scoped_session"):
-            return _run_on_sqlalchemy(connection.connection(), statement)
+            return _run_on_sqlalchemy(_connection_of(connection), statement)
         if _is(connection, "sqlalchemy.engine", "Connection"):
             return _run_on_sqlalchemy(connection, statement)
     advice = " For that one, await enqueue_async() or use an AsyncClient." if is_async(connection) else ""
@@ -72,8 +72,16 @@ def is_async(connection: CallersConnection) -> bool:
 def driver_of(connection: CallersConnection) -> Any:
     """The driver's own connection under a blocking one."""
     if _is(connection, "sqlalchemy.orm", "Session", "scoped_session"):
-        connection = connection.connection()
+        connection = _connection_of(connection)
     return connection.connection.driver_connection if _is(connection, "sqlalchemy.engine", "Connection") else connection
+
+
+def _connection_of(session: Any) -> Any:
+    try:
+        return session.connection()
+    except sys.modules["sqlalchemy.exc"].UnboundExecutionError:
+        advice = 'Pass session.connection(bind_arguments={"mapper": Model}), with a model of Tickwell\'s database.'
+        raise EnqueueError(f"That session has no single bind. {advice}") from None
 
 
 def _run_on_sqlalchemy(connection: Any, statement: Statement) -> list[Row]:

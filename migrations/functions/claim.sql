@@ -1,10 +1,12 @@
 -- Claiming. The worker surveys the lanes and decides whose turn it is; a claim visits only those.
 --
--- Nothing here waits for a lock. The plans that scan the table or sort a lane are turned off, because statistics on a queue are
--- always stale, and the functions that a claim calls inherit that.
+-- Nothing here waits for a lock. The plans that scan the table or sort a lane are turned off, because statistics on a
+-- queue are always stale, and the functions that a claim calls inherit that.
 
 -- Visits lanes that have rules. Returns the jobs that it picked, and a note for each visit.
-create or replace function tickwell.visit_by_rules(job_types jsonb, visits jsonb, now timestamptz, out ids bigint[], out notes json[])
+create or replace function tickwell.visit_by_rules(
+    job_types jsonb, visits jsonb, now timestamptz, out ids bigint[], out notes json[]
+)
 language plpgsql as $$
 declare
     visit record;
@@ -16,8 +18,8 @@ begin
         where not exists (select from tickwell.paused_queues as p where p.queue = v.queue)
     loop
         picked := tickwell.pick_by_rules(
-            row(visit.job_type, visit.queue, visit.priority, visit.live), job_types -> visit.job_type, visit.slots, now, ids,
-            to_timestamp(visit.since), visit.since_id, visit.memory
+            row(visit.job_type, visit.queue, visit.priority, visit.live), job_types -> visit.job_type, visit.slots,
+            now, ids, to_timestamp(visit.since), visit.since_id, visit.memory
         );
         ids := ids || picked.ids;
         notes := notes || json_build_array(
@@ -60,9 +62,9 @@ create or replace function tickwell.take_jobs(
     worker text, lease interval, job_types jsonb, plain jsonb, ruled jsonb, slots int, done_ids bigint[], results jsonb
 )
 returns table (
-    job_id bigint, run int, attempt int, budget int, crash_count int, type_name text, queue_name text, payload_json text,
-    key text, schedule_name text, tick timestamptz, owner_name text, gated boolean, trace text, rank text, is_live boolean,
-    options_json text, due_at float8
+    job_id bigint, run int, attempt int, budget int, crash_count int, type_name text, queue_name text,
+    payload_json text, key text, schedule_name text, tick timestamptz, owner_name text, gated boolean, trace text,
+    rank text, is_live boolean, options_json text, due_at float8
 )
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set enable_sort = off
@@ -86,8 +88,9 @@ begin
         end if;
         return query
         update tickwell.job_queue
-        set status = 'running', attempts = attempts + 1, runs = runs + 1, locked_by = worker, locked_until = now + lease,
-            started_at = now, start_by = null, held_for = null, fair_owner = null, wait_reason = null,
+        set status = 'running', attempts = attempts + 1, runs = runs + 1, locked_by = worker,
+            locked_until = now + lease, started_at = now, start_by = null, held_for = null, fair_owner = null,
+            wait_reason = null,
             -- A kept tick that comes back unstarted is judged again: a newer one may have been missed meanwhile.
             claimed_start_by = case when start_by = 'infinity' then now else start_by end,
             max_attempts = coalesce(max_attempts, (job_types -> job_type -> 'max_attempts')::int)
@@ -103,11 +106,13 @@ begin
             where v.queue <> all (array(select p.queue::text from tickwell.paused_queues as p))
         ))
         returning id, runs, attempts, max_attempts, crashes, job_type::text, queue::text, payload::text,
-            idempotency_key::text, schedule::text, scheduled_for, org::text, gate is not null, traceparent, priority::text,
-            schedule is not null and tick_kind is null, options::text, date_part('epoch', run_at);
+            idempotency_key::text, schedule::text, scheduled_for, org::text, gate is not null, traceparent,
+            priority::text, schedule is not null and tick_kind is null, options::text, date_part('epoch', run_at);
         get diagnostics taken = row_count;
         if taken = 0 or notes is not null or (taken < slots and plain -> 1 is not null) then
-            payload_json := json_build_array(notes, case when taken < slots then tickwell.next_due(coalesce(plain || ruled, plain, ruled), now) end);
+            payload_json := json_build_array(
+                notes, case when taken < slots then tickwell.next_due(coalesce(plain || ruled, plain, ruled), now) end
+            );
         end if;
     elsif done_ids is null then
         perform tickwell.require_primary();

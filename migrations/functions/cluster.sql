@@ -1,7 +1,9 @@
 -- The leader's lease, and the list of live nodes.
 
 -- Acquires or renews the lease. Returns its epoch, or null to a follower; `reason` only on a takeover.
-create or replace function tickwell.hold_lease(node text, lease interval, sign bigint, out held_epoch bigint, out reason text)
+create or replace function tickwell.hold_lease(
+    node text, lease interval, sign bigint, out held_epoch bigint, out reason text
+)
 language plpgsql set lock_timeout = '2s' as $$
 declare
     seat tickwell.scheduler_leader;
@@ -78,7 +80,8 @@ begin
     -- The leader only samples the workers, and would miss one that runs in bursts.
     delete from tickwell.unhandled_job_types where (job_type, queue) in (
         select job_type, queue from tickwell.unhandled_job_types
-        where job_type = any (node.job_types) and (node.queues is null or queue = any (node.queues)) for update skip locked
+        where job_type = any (node.job_types) and (node.queues is null or queue = any (node.queues))
+        for update skip locked
     );
 
     insert into tickwell.nodes as known (
@@ -90,8 +93,9 @@ begin
         node_clock - extract(epoch from now), now, now, now, now + lease
     )
     on conflict (id) do update
-    set fingerprint = excluded.fingerprint, running = excluded.running, wake_ups = excluded.wake_ups, pooled = excluded.pooled,
-        problem = excluded.problem, clock_skew = excluded.clock_skew, seen_at = now, expires_at = excluded.expires_at,
+    set fingerprint = excluded.fingerprint, running = excluded.running, wake_ups = excluded.wake_ups,
+        pooled = excluded.pooled, problem = excluded.problem, clock_skew = excluded.clock_skew, seen_at = now,
+        expires_at = excluded.expires_at,
         steady_since = case when stalled or known.seen_at < now - lease / 2 then now else known.steady_since end;
 end $$;
 

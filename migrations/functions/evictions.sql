@@ -25,8 +25,9 @@ begin
     where datname = current_database() and usename = session_user and starts_with(application_name, 'tickwell-node ')
         and wait_event_type = 'Client' and xact_start < clock_timestamp() - patience
         and (starts_with(query, '/* tickwell-node */') or query ~ ('^[[:space:]]*select ([*] from )?tickwell[.]('
-            'claim_jobs|finish_jobs|renew_attempts|reclaim_jobs|release_unseen_jobs|declare_schedules|report_node|hold_lease|'
-            'leads|resign|store_expansion|close_span|prune|bury_unhandled_jobs|judge_ticks|count_endings)[(]'));
+            'claim_jobs|finish_jobs|renew_attempts|reclaim_jobs|release_unseen_jobs|declare_schedules|'
+            'report_node|hold_lease|leads|resign|store_expansion|close_span|prune|'
+            'bury_unhandled_jobs|judge_ticks|count_endings)[(]'));
 end $$;
 
 -- `job.transaction()` names its attempt for the length of the transaction. The evidence is that this attempt is on
@@ -41,6 +42,9 @@ begin
             select xact_start between started_at and finished_at from tickwell.failed_attempts
             where job_id = named[1]::bigint and run = named[2]::int
         ),
-        (select id = any (lost) and runs = named[2]::int and xact_start >= started_at from tickwell.job_queue where id = named[1]::bigint)
+        (
+            select id = any (lost) and runs = named[2]::int and xact_start >= started_at
+            from tickwell.job_queue where id = named[1]::bigint
+        )
     );
 end $$;

@@ -78,13 +78,19 @@ language sql stable as $$
     with recursive in_line (job_type) as (
         (select job_type::text from tickwell.jobs_in_line order by jobs_in_line.job_type limit 1)
         union all
-        select (select j.job_type::text from tickwell.jobs_in_line as j where j.job_type > in_line.job_type order by j.job_type limit 1)
+        select (
+            select j.job_type::text from tickwell.jobs_in_line as j where j.job_type > in_line.job_type
+            order by j.job_type limit 1
+        )
         from in_line where job_type is not null
     ),
     held (job_type) as (
         (select job_type::text from tickwell.held_jobs order by held_jobs.job_type limit 1)
         union all
-        select (select j.job_type::text from tickwell.held_jobs as j where j.job_type > held.job_type order by j.job_type limit 1)
+        select (
+            select j.job_type::text from tickwell.held_jobs as j where j.job_type > held.job_type
+            order by j.job_type limit 1
+        )
         from held where job_type is not null
     )
     select array(select job_type from (table in_line union table held) as waiting where job_type is not null)
@@ -109,14 +115,18 @@ begin
 end $$;
 
 -- What a worker plans its claims by. Instants travel as Unix seconds.
-create or replace function tickwell.survey_lanes(wanted_types text[], queues text[], out lanes json, out judge_at float8, out clock float8)
+create or replace function tickwell.survey_lanes(
+    wanted_types text[], queues text[], out lanes json, out judge_at float8, out clock float8
+)
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
 set extra_float_digits = 1
 as $$
 begin
     perform tickwell.require_primary();
-    select coalesce(json_agg(json_build_array(job_type, queue, priority, live, date_part('epoch', run_at), id, held)), '[]')
+    select coalesce(
+        json_agg(json_build_array(job_type, queue, priority, live, date_part('epoch', run_at), id, held)), '[]'
+    )
     into lanes from tickwell.open_lanes(wanted_types, queues);
     judge_at := date_part('epoch', tickwell.next_judgement('-infinity'));
     clock := date_part('epoch', clock_timestamp());

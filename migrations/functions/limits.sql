@@ -16,7 +16,8 @@ language sql immutable
 return field || '=' || case when owner = ' ' then '' when length(owner) > 100 then md5(owner) else owner end;
 
 -- The concurrency keys that a job occupies, with the limit of each. `per` maps fields to limits.
-create or replace function tickwell.concurrency_keys(per jsonb, payload jsonb, org text) returns table (key text, most int)
+create or replace function tickwell.concurrency_keys(per jsonb, payload jsonb, org text)
+returns table (key text, most int)
 language sql stable as $$
     select tickwell.concurrency_key(rule.key, tickwell.owner_by(rule.key, payload, org)), rule.value::int
     from jsonb_each(per) as rule
@@ -37,7 +38,8 @@ begin
     return (
         select coalesce(jsonb_object_agg(key, count), '{}') from (
             select occupied.key, count(*)
-            from tickwell.occupants(wanted_type, taken) as j, tickwell.concurrency_keys(per, j.payload, j.org) as occupied
+            from tickwell.occupants(wanted_type, taken) as j,
+                tickwell.concurrency_keys(per, j.payload, j.org) as occupied
             group by occupied.key
         ) as counted
     );
@@ -59,7 +61,8 @@ begin
     select coalesce(array_agg(id), '{}'), min(run_at) into ids, first_at from (
         select id, run_at from tickwell.jobs_in_line
         where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
-            and (run_at, id) >= (since, since_id) and run_at <= now and tickwell.may_start(start_by, schedule, scheduled_for, now)
+            and (run_at, id) >= (since, since_id) and run_at <= now
+            and tickwell.may_start(start_by, schedule, scheduled_for, now)
         order by run_at, id limit slots for no key update skip locked
     ) as due;
 end $$;
@@ -67,7 +70,8 @@ end $$;
 -- Up to `slots` held jobs whose keys have room. The keys take turns, from the one after `last_key`.
 -- They are `sure` to fit if those keys are all that is limited.
 create or replace function tickwell.held_candidates(
-    lane tickwell.lane, per jsonb, in_use jsonb, slots int, now timestamptz, inout last_key text, out ids bigint[], out sure boolean
+    lane tickwell.lane, per jsonb, in_use jsonb, slots int, now timestamptz, inout last_key text, out ids bigint[],
+    out sure boolean
 )
 language plpgsql as $$
 begin
@@ -77,7 +81,8 @@ begin
         select coalesce(next.key, ''), wrapped or next.key is null, next.key is not null
         from turn left join lateral (
             select j.held_for as key from tickwell.held_jobs as j
-            where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and j.held_for > turn.key
+            where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
+                and j.held_for > turn.key
             order by j.held_for limit 1
         ) as next on true
         where not wrapped or next.key <= last_key
@@ -87,9 +92,11 @@ begin
     from (
         select job.id, turn.key from turn, lateral (
             select id from tickwell.held_jobs
-            where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and held_for = turn.key
+            where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
+                and held_for = turn.key
                 and (gate is null or gate = 'open') and tickwell.may_start(start_by, schedule, scheduled_for, now)
-            order by run_at, id limit greatest(least(tickwell.room_for(turn.key, per, in_use), slots), 0) for no key update skip locked
+            order by run_at, id limit greatest(least(tickwell.room_for(turn.key, per, in_use), slots), 0)
+            for no key update skip locked
         ) as job
         where is_new limit slots
     ) as picked;
@@ -98,7 +105,8 @@ end $$;
 -- Up to `slots` jobs, shared among the owners that come after `last_owner` and whose own keys have room.
 -- Null if no job of the lane is sorted by owner.
 create or replace function tickwell.fair_candidates(
-    lane tickwell.lane, field text, per jsonb, in_use jsonb, slots int, now timestamptz, inout last_owner text, out ids bigint[]
+    lane tickwell.lane, field text, per jsonb, in_use jsonb, slots int, now timestamptz, inout last_owner text,
+    out ids bigint[]
 )
 language plpgsql as $$
 declare
@@ -139,7 +147,9 @@ begin
             order by j.owner, run_at, id
             limit least(
                 (slots + cardinality(owners) - place) / cardinality(owners),
-                case when per ? field then tickwell.room_for(tickwell.concurrency_key(field, turn.owner), per, in_use) end
+                case when per ? field then
+                    tickwell.room_for(tickwell.concurrency_key(field, turn.owner), per, in_use)
+                end
             )
             for no key update skip locked
         ) as job
@@ -168,8 +178,10 @@ declare
 begin
     ids := '{}';
     for job in
-        select j.id, array(select occupied.key from tickwell.concurrency_keys(per, j.payload, j.org) as occupied) as keys
-        from unnest(candidates) as candidate (id), lateral (select * from tickwell.job_queue where id = candidate.id offset 0) as j
+        select j.id,
+               array(select occupied.key from tickwell.concurrency_keys(per, j.payload, j.org) as occupied) as keys
+        from unnest(candidates) as candidate (id),
+            lateral (select * from tickwell.job_queue where id = candidate.id offset 0) as j
     loop
         full_key := null;
         foreach key in array job.keys loop
@@ -195,8 +207,8 @@ end $$;
 
 -- Takes up to `slots` jobs that fit from the head of the line, and holds those that stand in their way.
 create or replace function tickwell.admit_from_line(
-    lane tickwell.lane, per jsonb, in_use jsonb, slots int, now timestamptz, inout since timestamptz, inout since_id bigint,
-    out ids bigint[], out again timestamptz
+    lane tickwell.lane, per jsonb, in_use jsonb, slots int, now timestamptz, inout since timestamptz,
+    inout since_id bigint, out ids bigint[], out again timestamptz
 )
 language plpgsql as $$
 declare
@@ -272,7 +284,9 @@ begin
             candidates := held.ids;
             sure := held.sure;
         elsif rules ? 'fair' then
-            fair := tickwell.fair_candidates(lane, rules ->> 'fair', per, in_use, slots - cardinality(ids), now, last_owner);
+            fair := tickwell.fair_candidates(
+                lane, rules ->> 'fair', per, in_use, slots - cardinality(ids), now, last_owner
+            );
             last_owner := fair.last_owner;
             candidates := fair.ids;
             sure := per - (rules ->> 'fair') = '{}';
@@ -307,7 +321,8 @@ begin
         obstacle := 'full';
     elsif cardinality(ids) < slots and per <> '{}' then
         obstacle := case when rules ? 'fair' or exists (
-            select from tickwell.held_jobs where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
+            select from tickwell.held_jobs
+            where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
         ) then 'held' end;
     end if;
     memory := jsonb_build_array(last_key, last_owner, line_first);
@@ -317,7 +332,8 @@ end $$;
 -- Gives due jobs of a fair lane their place in the index of owners, where the enqueue did not. It looks at the newest,
 -- and at `batch` from a position on. Returns how many it sorted, and the position to go on from, or nulls at the end.
 create or replace function tickwell.sort_by_owner(
-    lane tickwell.lane, field text, since float8, since_id bigint, batch int, out moved int, out until float8, out until_id bigint
+    lane tickwell.lane, field text, since float8, since_id bigint, batch int, out moved int, out until float8,
+    out until_id bigint
 )
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
@@ -327,15 +343,19 @@ declare
     unsorted bigint[];
 begin
     with due as not materialized (
-        select id, run_at, not sorted or owner <> tickwell.turn_name(tickwell.owner_by(field, payload, org)) as misplaced
+        select id, run_at,
+               not sorted or owner <> tickwell.turn_name(tickwell.owner_by(field, payload, org)) as misplaced
         from tickwell.jobs_in_line
-        where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live) and run_at <= now
+        where (job_type, queue, priority, live) = (lane.job_type, lane.queue, lane.priority, lane.live)
+            and run_at <= now
     ),
     swept as (select * from due where (run_at, id) > (to_timestamp(since), since_id) order by run_at, id limit batch),
     newest as (select * from due order by run_at desc, id desc limit 100)
-    select array(select id from swept where misplaced union select id from newest where misplaced), date_part('epoch', last.run_at), last.id
+    select array(select id from swept where misplaced union select id from newest where misplaced),
+           date_part('epoch', last.run_at), last.id
     into unsorted, until, until_id
-    from (select) as always left join (select * from swept order by run_at, id offset greatest(batch - 1, 0)) as last on true;
+    from (select) as always
+    left join (select * from swept order by run_at, id offset greatest(batch - 1, 0)) as last on true;
 
     update tickwell.job_queue set fair_owner = tickwell.turn_name(tickwell.owner_by(field, payload, org))
     where id = any (array(select id from tickwell.job_queue where id = any (unsorted) for no key update skip locked));

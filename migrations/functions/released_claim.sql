@@ -7,9 +7,9 @@ create or replace function tickwell.claim_jobs(
     worker text, lease interval, job_types jsonb, queues text[], slots int, bookmark float8 default null
 )
 returns table (
-    job_id bigint, run int, attempt int, budget int, crash_count int, type_name text, queue_name text, payload_json text,
-    key text, schedule_name text, tick timestamptz, owner text, gated boolean, trace text, wait float8,
-    next_bookmark float8
+    job_id bigint, run int, attempt int, budget int, crash_count int, type_name text, queue_name text,
+    payload_json text, key text, schedule_name text, tick timestamptz, owner text, gated boolean, trace text,
+    wait float8, next_bookmark float8
 )
 language plpgsql
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan
@@ -34,8 +34,10 @@ begin
     end if;
 
     for lane in
-        select job_type, queue, priority, live, tickwell.priority_rank(priority) as rank, date_part('epoch', min(run_at)) as head,
-               date_part('epoch', min(min(run_at)) over ()) as oldest_head, bool_or(held) or job_types -> job_type ? 'limits' as ruled,
+        select job_type, queue, priority, live, tickwell.priority_rank(priority) as rank,
+               date_part('epoch', min(run_at)) as head,
+               date_part('epoch', min(min(run_at)) over ()) as oldest_head,
+               bool_or(held) or job_types -> job_type ? 'limits' as ruled,
                -- The test kit's claim says so: unlike these workers, it knows a workflow's records.
                job_types -> job_type ? 'resumes' as resumes
         from tickwell.open_lanes(names, queues, to_timestamp(bookmark))
@@ -54,12 +56,16 @@ begin
                 'slots', slots, 'since', since::text, 'since_id', 0
             );
             if not lane.resumes then
-                visit := tickwell.pass_over_recorded_jobs(row(lane.job_type, lane.queue, lane.priority, lane.live), visit);
+                visit := tickwell.pass_over_recorded_jobs(
+                    row(lane.job_type, lane.queue, lane.priority, lane.live), visit
+                );
             end if;
             visit := jsonb_build_array(visit);
-            for job_id, run, attempt, budget, crash_count, type_name, queue_name, payload_json, key, schedule_name, tick, owner, gated, trace in
+            for job_id, run, attempt, budget, crash_count, type_name, queue_name, payload_json, key, schedule_name,
+                tick, owner, gated, trace in
                 select * from tickwell.take_jobs(
-                    worker, lease, job_types, case when not lane.ruled then visit end, case when lane.ruled then visit end, slots, null, null
+                    worker, lease, job_types, case when not lane.ruled then visit end,
+                    case when lane.ruled then visit end, slots, null, null
                 )
             loop
                 if run > 1 and job_id is not null and not lane.resumes and tickwell.unclaim_if_recorded(job_id) then

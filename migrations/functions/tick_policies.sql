@@ -122,7 +122,9 @@ declare
     newest_skipped timestamptz;
 begin
     -- The kept tick is locked. Keeping another beside it would let both run, so these stay late until the next look.
-    if exists (select from tickwell.job_queue where start_by = 'infinity' and schedule = name and id <> all (missed)) then
+    if exists (
+        select from tickwell.job_queue where start_by = 'infinity' and schedule = name and id <> all (missed)
+    ) then
         return '{}';
     end if;
     update tickwell.job_queue
@@ -172,14 +174,16 @@ begin
 end $$;
 
 -- The oldest parked tick, except that a backfill makes way for all others. One that is on its way to the judge counts.
-create or replace function tickwell.next_in_turn(name text, now timestamptz, out tick_id bigint, out is_backfill boolean)
+create or replace function tickwell.next_in_turn(
+    name text, now timestamptz, out tick_id bigint, out is_backfill boolean
+)
 language plpgsql as $$
 begin
     select id, kind = 'backfill' into tick_id, is_backfill
     from unnest('{live,catch-up,manual,backfill}'::text[]) as kind, unnest('{turn,parked}'::text[]) as place, lateral (
         select id, scheduled_for from tickwell.job_queue
-        where gate in ('turn', 'parked', 'open') and gate = place and schedule = name and coalesce(tick_kind, 'live') = kind
-            and finished_at is null and (gate = 'parked' or run_at <= now)
+        where gate in ('turn', 'parked', 'open') and gate = place and schedule = name
+            and coalesce(tick_kind, 'live') = kind and finished_at is null and (gate = 'parked' or run_at <= now)
         order by scheduled_for, id limit 1
     ) as first
     order by kind = 'backfill', scheduled_for, id limit 1;

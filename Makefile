@@ -25,7 +25,8 @@ test: $(VENV)/.dev
 # What only Django 6 has, and what lies closest to Django's own internals.
 test-django6: $(DJANGO6)/.ready
 	PYTHONDONTWRITEBYTECODE= $(DJANGO6)/bin/pytest --numprocesses 2 $(ARGS) $(addprefix tests/integrations/django/, \
-		on_django6.py test_in_tests.py test_commands.py::test_the_example_from_migrate_to_a_tick \
+		on_django6.py test_in_tests.py::test_under_djangos_runner_in_parallel_with_its_pool \
+		test_commands.py::test_the_example_from_migrate_to_a_tick \
 		test_transactions.py::test_orm_writes_commit_with_the_job_or_not_at_all \
 		test_connections.py::test_no_job_is_lost_to_a_database_restart)
 
@@ -73,5 +74,5 @@ $(DJANGO6)/.ready: pyproject.toml constraints.txt
 	"$(or $(NEWER_PYTHON),$(error No Python 3.12 or later was found. Name one: make NEWER_PYTHON=python3.13))" -m venv $(DJANGO6)
 	sed 's/^Django==.*/Django==$(DJANGO6_VERSION)/' constraints.txt > $(DJANGO6)/constraints.txt
 	$(DJANGO6)/bin/python -m pip install --quiet --disable-pip-version-check --constraint $(DJANGO6)/constraints.txt \
-		--editable '.[django,embedded]' psycopg2-binary pytest pytest-asyncio pytest-django pytest-timeout pytest-xdist
+		--editable '.[django,embedded]' psycopg2-binary pytest pytest-asyncio pytest-timeout pytest-xdist
 	@touch $@

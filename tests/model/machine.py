@@ -103,6 +103,27 @@ OF_JOBS = {
     "turn_over": TURN_OVER,
     "turn_over_more": TURN_OVER,
 }
+RECORD = step(
+    "record", attempt=NUMBER, kind=one_of("signal", "sleep", "step"), seconds=one_of(None, 5, 25), suspend=MOSTLY
+)
+GATHER = step(
+    "record",
+    attempt=NUMBER,
+    kind=st.just("gather"),
+    children=st.lists(st.tuples(one_of("plain", "fragile", "keyed"), one_of(None, None, None, "k")), max_size=3),
+    suspend=MOSTLY,
+)
+OF_WORKFLOWS = {
+    "record": RECORD,
+    "record_more": RECORD,
+    "gather": GATHER,
+    "gather_more": GATHER,
+    "signal": step("signal", job=NUMBER),
+    "restart": step("restart", job=NUMBER),
+    "enqueue": ENQUEUE,
+    "turn_over": TURN_OVER,
+    "wait_more": WAIT,
+}
 
 # How many schedules a run starts with, and its kinds of step, of which Hypothesis leaves some out each time.
 # A fault takes a few particular steps in a row, and those are rare among all kinds at once.
@@ -110,6 +131,7 @@ THEMES = {
     "schedules": (1, EVERYDAY | OF_SCHEDULES | LONG_GAP),
     "claims": (1, EVERYDAY | OF_JOBS),
     "everything": (2, EVERYDAY | OF_SCHEDULES | OF_JOBS),
+    "workflows": (1, EVERYDAY | OF_WORKFLOWS),
 }
 
 
@@ -135,7 +157,9 @@ def search(db, theme, examples, on_broken, *, number=0):
             schedules=st.tuples(*[CREATE] * schedule_count), workers=st.lists(START_WORKER, min_size=1, max_size=2)
         )
         def begin(self, schedules, workers):
-            for each in (*schedules, *workers):
+            # Nothing can be recorded until some jobs run.
+            running = [("enqueue", {"orgs": [None] * 3}), ("claim", {})] if theme == "workflows" else []
+            for each in (*schedules, *workers, *running):
                 self.take(*each)
 
         def teardown(self):

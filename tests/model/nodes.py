@@ -140,7 +140,7 @@ class ReleasedWorker(Worker):
     def fill(self):
         before = len(self.held)
         query = "select job_id, run, wait, next_bookmark from tickwell.claim_jobs(%s, %s, %s, %s, %s, %s)"
-        for _ in range(3):
+        for _ in range(3 + self.slots):
             free = self.slots - len(self.held)
             arguments = self.name, f"{JOB_LEASE} s", as_jsonb(self.rules), self.queues, free, self._bookmark
             *taken, (_, _, wait, self._bookmark) = self.db.rows(query, arguments)

@@ -16,6 +16,7 @@ from tests.model.manual import ticks
 from tests.model.manual.model import RETENTION, Model
 from tests.model.manual.state import BrokenRuleError, JobType, Schedule, require
 from tests.model.nodes import JOB_LEASE, LEADER_LEASE, ReleasedWorker, Scheduler, Worker
+from tests.model.workflow_steps import WorkflowSteps, pick
 from tickwell.scheduler import statements
 
 JOB_TYPES = {
@@ -53,10 +54,6 @@ def cron(period):
     return f"@every {period}s" if 60 % period else f"*/{period} * * * * *"
 
 
-def _pick(among, number):
-    return [among[number % len(among)]] if among else []
-
-
 @contextmanager
 def new_world(db):
     """All of it happens in one transaction, which is the cheapest way back to an empty database."""
@@ -73,7 +70,7 @@ def replay(db, steps, *, drain=True):
         return world
 
 
-class World:
+class World(WorkflowSteps):
     def __init__(self, db):
         self.db = db
         self.released = db.value("select to_regproc('tickwell.take_jobs') is null")
@@ -107,7 +104,7 @@ class World:
         self.model.advance(self.clock.now)
 
     def _schedule(self, number):
-        return _pick([each for each in self.model.schedules.values() if not each.deleted], number)
+        return pick([each for each in self.model.schedules.values() if not each.deleted], number)
 
     def _live_workers(self):
         return [worker for worker in self.workers if worker.alive]
@@ -185,14 +182,14 @@ class World:
         self._look()
 
     def cancel(self, job=0):
-        for each in _pick(self.model.unfinished(), job):
+        for each in pick(self.model.unfinished(), job):
             self.db.execute("select tickwell.cancel_job(%s)", (each.id,))
             self.model.cancel(each)
             self._look()
 
     def retry(self, job=0, ended=True, reset=False, delay=0):
         statuses = ("dead", "cancelled") if ended else ("pending", "failed", "running", "done")
-        for each in _pick([each for each in self.model.jobs.values() if each.status in statuses], job):
+        for each in pick([each for each in self.model.jobs.values() if each.status in statuses], job):
             self.db.execute("select tickwell.retry_job(%s, %s, %s)", (each.id, reset, f"{delay} s"))
             self.model.retry(each, reset, delay)
             self._look()
@@ -211,13 +208,13 @@ class World:
 
     def lose_worker(self, worker=0):
         """It falls silent, and another takes its place. It may still send outcomes."""
-        for each in _pick(self._live_workers(), worker):
+        for each in pick(self._live_workers(), worker):
             each.alive = False
             self.model.lost_workers.add(each.name)
             self.start_worker(each.slots, each.reserve, each.queues, not each.takes_turns)
 
     def claim(self, worker=0):
-        for each in _pick(self._live_workers(), worker):
+        for each in pick(self._live_workers(), worker):
             # A change of policy reaches ticks that wait with the next heartbeat.
             if self._policies_changed:
                 self._beat([each])
@@ -229,13 +226,13 @@ class World:
 
     def finish(self, attempt=0, verdict="done", delay=0):
         held = [(worker, each) for worker in self.workers for each in worker.held]
-        for worker, each in _pick(held, attempt):
+        for worker, each in pick(held, attempt):
             self._finish(worker, each, verdict, delay)
             self._look()
 
     def turn_over(self, worker=0, times=5, verdict="done"):
         """The worker ends its oldest attempt and claims, again and again, which is how turns show."""
-        for each in _pick(self._live_workers(), worker):
+        for each in pick(self._live_workers(), worker):
             for _ in range(times):
                 for attempt in each.held[:1]:
                     self._finish(each, attempt, verdict, 0)
@@ -326,6 +323,9 @@ class World:
                 self.edit(number, overlap="allow")
         for queue in sorted(self.model.paused_queues):
             self.pause_queue(queue, paused=False)
+        for job in self.model.unfinished():
+            if "signal" in job.records:
+                self._signal(job)
         self.start_worker(slots=200)
         idle = 0
         while self.model.unfinished():

@@ -20,7 +20,7 @@ def fits_limits(model, job, running):
 
 def is_offered(model, job, worker):
     served = job.queue not in model.paused_queues and (worker.queues is None or job.queue in worker.queues)
-    return job.waiting and job.run_at <= model.now and served
+    return job.waiting and job.run_at <= model.now and served and (worker.takes_turns or not job.records)
 
 
 def _choices(model, worker, above=math.inf):

@@ -2,7 +2,7 @@
 
 import math
 
-from tests.model.manual import claims, ticks
+from tests.model.manual import claims, ticks, workflows
 from tests.model.manual.state import Job, require
 
 RETENTION = 30
@@ -32,6 +32,7 @@ class Model:
         self._keep_up()
 
     def _keep_up(self):
+        workflows.keep_up(self)
         for job in self.unfinished():
             job.missed |= not job.begun and job.deadline < self.now
             if job.follows and job.follows.ended:
@@ -85,11 +86,11 @@ class Model:
             schedule.recorded.discard(job.tick)
         self._keep_up()
 
-    def cancel(self, job):
+    def cancel(self, job, code="CANCELLED"):
         if job.status == "running":
-            job.stop = "CANCELLED"
+            job.stop = code
         elif job.waiting:
-            job.end("cancelled", "CANCELLED", self.now)
+            job.end("cancelled", code, self.now)
 
     def retry(self, job, reset, delay):
         if job.status in ("running", "done", "skipped"):
@@ -105,18 +106,23 @@ class Model:
         job.catch_ups, job.just_retried = set(), True
         if job.kind in ("live", "catch-up"):
             job.kind = "manual"
+        job.suspended = False
+        workflows.reopen_the_last_gather(self, job)
 
     # What workers do.
 
-    def finish(self, attempt, verdict, delay, accepted):
+    def is_current(self, attempt):
         job = self.jobs.get(attempt.job_id)
-        current = job is not None and (job.status, job.worker, job.runs) == ("running", attempt.worker, attempt.run)
+        return job is not None and (job.status, job.worker, job.runs) == ("running", attempt.worker, attempt.run)
+
+    def finish(self, attempt, verdict, delay, accepted):
+        job, current = self.jobs.get(attempt.job_id), self.is_current(attempt)
         require(accepted == current, "G5: only the current attempt writes an outcome", attempt, job)
         if current:
             self._end_attempt(job, verdict, delay)
 
     def _end_attempt(self, job, verdict, delay):
-        job.attempts -= verdict in ("release", "unstarted")
+        job.attempts -= verdict in ("release", "unstarted", "suspend")
         job.begun = job.begun_before or verdict != "unstarted"
         if verdict == "done":
             job.end("done", None, self.now)
@@ -127,6 +133,8 @@ class Model:
         else:
             job.status, job.worker = "failed" if verdict == "retry" else "pending", None
             job.run_at = job.run_at if delay is None else round(self.now + delay, 3)
+            if verdict == "suspend":
+                job.suspended, job.run_at = True, workflows.next_look(job, self.now)
         self._keep_up()
 
     def claim(self, worker, attempts):
@@ -136,6 +144,7 @@ class Model:
             claims.check_priority(self, job, worker)
             job.status, job.worker, job.attempts, job.runs = "running", worker.name, job.attempts + 1, job.runs + 1
             job.begun_before, job.begun, job.had_turn, job.just_retried = job.begun, True, True, False
+            job.suspended = False
         for schedule in self.schedules.values():
             ticks.check_judged(schedule, self.now)
         for job in self.unfinished():
@@ -167,6 +176,10 @@ class Model:
             elif job.waiting and row.status in ("skipped", "cancelled"):
                 job.end(row.status, row.code, self.now)
                 losses.append((job, row.code))
+                workflows.keep_up(self)
+        for job in self.unfinished():
+            if job.records and job.id in rows:
+                workflows.allow_an_early_look(job, rows[job.id], self.now)
         for job, code in losses:
             if job.schedule:
                 ticks.check_loss(job, code, self.now)
@@ -177,6 +190,7 @@ class Model:
             job.pruned = self.now - job.ended_at > RETENTION
             folded = job.code == "MISSED" and any(self._covers(row, job) for row in rows.values())
             require(job.pruned or folded, "history is kept for the retention", job)
+            workflows.check_pruned(self, job, rows)
             del self.jobs[job.id]
 
     def compare(self, rows):

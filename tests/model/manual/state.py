@@ -51,6 +51,24 @@ class Schedule:
 
 
 @dataclass(eq=False)
+class Record:
+    kind: str
+    until: float
+    run: int = 0
+    finished: bool = False
+    children: list = field(default_factory=list, repr=False)
+    # A signal's payload, or the children's statuses.
+    outcome: object = None
+    # Whether another record was begun after it had finished.
+    followed: bool = False
+
+    def has_news(self, job):
+        if self.kind == "gather":
+            return all(child.ended for child in self.children)
+        return self.kind == "signal" and "signal" in job.signals
+
+
+@dataclass(eq=False)
 class Job:
     id: int
     job_type: str
@@ -78,6 +96,12 @@ class Job:
     begun_before: bool = False
     deadline: float = math.inf
     missed: bool = False
+
+    records: dict = field(default_factory=dict)
+    signals: dict = field(default_factory=dict)
+    own_children: list = field(default_factory=list, repr=False)
+    suspended: bool = False
+    told_children: bool = False
 
     schedule: Schedule | None = field(default=None, repr=False)
     tick: float | None = None
@@ -119,3 +143,4 @@ class Job:
 
     def end(self, status, code, now):
         self.status, self.code, self.ended_at, self.worker, self.stop = status, code, now, None, None
+        self.suspended = self.told_children = False

@@ -87,6 +87,8 @@ class NoQueue:
         for job, job_type in zip(jobs, job_types, strict=True):
             if (key := job.idempotency_key) in self._holders:
                 answers.append(Enqueued(self._holders[key], False))
+                if job.debounce is not None and job_type is not None:
+                    _replace(_backlog.get(work), (attempt_of(job, job_type, job_id=answers[-1].id), job_type, job))
                 continue
             answers.append(Enqueued(next(self._ids), True))
             if key is not None:
@@ -125,10 +127,12 @@ class NoQueue:
 
     @contextmanager
     def _freeing_its_key(self, job: NewJob) -> Iterator[None]:
+        if job.idempotency_key is not None and job.debounce is not None:
+            del self._holders[job.idempotency_key]  # A call during the run makes one more job.
         try:
             yield
         finally:
-            if job.idempotency_key is not None and (job.release_key or job.debounce is not None):
+            if job.idempotency_key is not None and job.release_key and job.debounce is None:
                 del self._holders[job.idempotency_key]
 
     def _keep(self, attempt: Attempt, value: Any) -> None:
@@ -138,6 +142,13 @@ class NoQueue:
         if job_id not in self._results:
             raise JobNotDone(f"Job {job_id} has not run, and this test has no queue on which it could be awaited.")
         return self._results[job_id]
+
+
+def _replace(backlog: deque[_Work], later: _Work) -> None:
+    """A debounced job that has yet to run takes the last call's payload."""
+    for place, (attempt, job_type, job) in enumerate(list(backlog)):
+        if attempt.job_id == later[0].job_id and job_type is later[1] and job.debounce is not None:
+            backlog[place] = later
 
 
 @contextmanager

@@ -168,6 +168,22 @@ def test_inline_needs_no_database(shop):
     assert [job.job_type for job in jobs] == ["order", "mail", "mail", "order", "mail"]
 
 
+def test_inline_a_debounced_call_during_the_run_makes_one_more_job_with_the_last_payload():
+    app, seen = App(), []
+
+    @app.task
+    def reindex(version: int):
+        seen.append(version)
+        if version == 1:
+            debounced.enqueue(2)
+            debounced.enqueue(3)
+
+    debounced = reindex.using(idempotency_key="index", debounce="1m")
+    with inline(app):
+        debounced.enqueue(1)
+    assert seen == [1, 3]
+
+
 def test_what_was_enqueued_can_be_compared(dsn, db):
     mail = App().task(name="mail")(lambda user: None)
     with use_database(dsn):

@@ -101,7 +101,7 @@ def test_sqlalchemy(dsn, db, app, ending, count):
     charge = app.task(name="charge")(lambda order: None)
     db.execute("create table orders (id int)")
     url = make_url(dsn).set(drivername="postgresql+psycopg")
-    plain, awaited, _ = snippets("docs/frameworks.md")
+    plain, awaited = snippets("docs/frameworks.md")
     engine = create_engine(url)
     with Session(engine) as session:
         run(plain, charge=charge, text=text)["place_order"](session)
@@ -117,33 +117,3 @@ def test_sqlalchemy(dsn, db, app, ending, count):
 
     asyncio.run(main())
     assert db.row(COUNTS) == (2 * count, 2 * count)
-
-
-def test_django(dsn, db):
-    db.execute("create table orders (id int primary key)")
-    url = make_url(dsn)
-    database = {
-        "NAME": url.database,
-        "USER": url.username,
-        "PASSWORD": url.password,
-        "HOST": url.host,
-        "PORT": url.port,
-    }
-    script = f"""
-import django, django.conf
-django.conf.settings.configure(DATABASES={{"default": {{"ENGINE": "django.db.backends.postgresql", **{database}}}}})
-django.setup()
-from django.db import connection, models, transaction
-from tickwell import Client
-client = Client()
-class Order(models.Model):
-    class Meta:
-        app_label, db_table = "shop", "orders"
-{snippets("docs/frameworks.md")[2]}
-with transaction.atomic():
-    place_order()
-    transaction.set_rollback(True)
-place_order()
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
-    assert db.row(COUNTS) == (1, 1)

@@ -4,6 +4,7 @@ import pickle
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 
+import django
 from asgiref.sync import sync_to_async
 from bank import jobs
 from bank.models import Entry
@@ -58,7 +59,9 @@ class Contract(TestCase):
         assert finished(result).return_value == [[1, ["a", None]], {"key": {"x": 1.5}}]
         assert (result.status, result.worker_ids, result.errors) == (Status.SUCCESSFUL, ["test"], [])
         assert result.enqueued_at <= result.started_at == result.last_attempted_at <= result.finished_at
-        assert isinstance(result.id, str) and pickle.loads(pickle.dumps(result)).task == tasks.echo
+        assert isinstance(result.id, str)
+        if django.VERSION >= (6, 1):  # No earlier task can be pickled.
+            assert pickle.loads(pickle.dumps(result)).task == tasks.echo
 
     def test_an_enqueue_rolls_back_with_its_block(self):
         with transaction.atomic():

@@ -9,7 +9,7 @@ from tickwell.cli.drill.history import Change, Life, lives_of
 from tickwell.cli.drill.ledger import Entry
 from tickwell.cli.drill.operators import Action
 from tickwell.cli.drill.plan import Timetable
-from tickwell.cli.drill.statements import StoredJob
+from tickwell.cli.drill.statements import StoredJob, StoredStep
 
 
 @dataclass
@@ -27,6 +27,7 @@ class Evidence:
     timetables: list[Timetable] = field(default_factory=list)
     history: list[Change] = field(default_factory=list)
     actions: list[Action] = field(default_factory=list)
+    steps: list[StoredStep] = field(default_factory=list)
     # Processes in which a handler hung, and which were still there once every job had ended.
     survivors: list[int] = field(default_factory=list)
 

@@ -7,6 +7,7 @@ import time
 from contextlib import suppress
 
 from tickwell.app import App
+from tickwell.cli.drill import workflow_handlers
 from tickwell.cli.drill.ledger import record
 from tickwell.cli.drill.plan import LIMITS, TIMEOUT
 from tickwell.cli.drill.statements import DEPOSIT
@@ -22,6 +23,9 @@ _ATTEMPTS = 1000
 _RETRY = Retry.fixed(0.2)
 _FOR_EVER = 3600
 _LIMITS = {name: [Limit(most, per=field) for field, most in rules.items()] for name, rules in LIMITS.items()}
+
+for _handler in (workflow_handlers.flow, workflow_handlers.flow_async, workflow_handlers.approve):
+    app.job(max_attempts=_ATTEMPTS, retry=_RETRY)(_handler)
 
 
 @app.job(max_attempts=_ATTEMPTS, retry=_RETRY)

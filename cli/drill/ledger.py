@@ -12,7 +12,7 @@ from tickwell.handlers.job import Job
 LEDGER = "ledger.jsonl"
 
 # A handler has "hung" once it will not end unless stopped, and has "outlasted" a long wait to be replaced.
-Step = Literal["started", "returned", "hung", "outlasted"]
+Step = Literal["started", "returned", "hung", "outlasted", "stepped"]
 
 
 class Entry(NamedTuple):
@@ -25,9 +25,10 @@ class Entry(NamedTuple):
     pid: int = 0
 
 
-def record(step: Step, job: Job) -> None:
+def record(step: Step, job: Job, number: int | None = None) -> None:
+    """`number` takes the attempt's place: a workflow, which resumes within an attempt, gives its run."""
     tick = job.scheduled_for.timestamp() if job.scheduled_for else None
-    entry = Entry(step, time.time(), job.id, job.attempt, job.schedule, tick, os.getpid())
+    entry = Entry(step, time.time(), job.id, number or job.attempt, job.schedule, tick, os.getpid())
     # One unbuffered append, which other writers cannot split. A kill can cut it, so it starts its own line.
     with open(LEDGER, "ab", buffering=0) as file:
         file.write(b"\n" + json.dumps(entry).encode())

@@ -60,6 +60,8 @@ def stream(seed: int) -> Iterator[list[Work]]:
         if number % 8 == 0:
             # In bursts, so that the limits are reached.
             batch += [_random_work(chance, "limited") for _ in range(8)]
+        if number % 2 == 1:
+            batch.append(_random_workflow(chance))
         if number % 24 == 1:
             batch += _priority_contest(f"{PRIORITY_CONTEST}{number}")
         if number % 24 == 13:
@@ -82,6 +84,12 @@ def _random_work(chance: random.Random, job_type: str) -> Work:
         org=chance.choice(["acme", "acme", "globex", "initech"]),
         customer=chance.randrange(5),
     )
+
+
+def _random_workflow(chance: random.Random) -> Work:
+    """In a queue that the operator leaves alone, so each must end as done."""
+    job_type, seconds = chance.choice(["flow", "flow_async"]), chance.choice([0, 0.1])
+    return Work(job_type, seconds, chance.randint(1, 1000), failures=chance.choice([0, 0, 1]), queue="workflows")
 
 
 def _priority_contest(queue: str) -> list[Work]:

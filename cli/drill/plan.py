@@ -44,3 +44,7 @@ TIMETABLES = [
     Timetable("edited-1", "latest", "allow", "timed_in_thread", edited=True),
     Timetable("edited-2", "all", "replace", "timed_in_thread", jitter=0.8, edited=True),
 ]
+
+# How many children a workflow gathers, and the seconds that it sleeps.
+CHILDREN = 3
+NAP = 0.3

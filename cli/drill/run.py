@@ -49,7 +49,7 @@ def run_drill(folder: Path, script: Script, seed: int | None, on_strike: OnStrik
         evidence.ticks = range(first, last + 1)
         evidence.jobs, evidence.deposits = stage.database.jobs(), stage.database.deposits()
         if seed is not None:
-            evidence.history = read_history(stage.database)
+            evidence.history, evidence.steps = read_history(stage.database), stage.database.steps()
             with suppress(Stalled):
                 stage.wait("hung processes to end", lambda: not _survivors(evidence, folder))
             evidence.survivors = _survivors(evidence, folder)

@@ -42,6 +42,15 @@ class StoredJob:
     max_attempts: int | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class StoredStep:
+    job_id: int
+    name: str
+    run: int
+    started_at: float
+    finished_at: float | None
+
+
 class DrillDatabase:
     """Instants are Unix seconds. The server shares the drill's clock. Threads may share this."""
 
@@ -168,6 +177,15 @@ class DrillDatabase:
             """
         )
         return [StoredJob(*row) for row in rows]
+
+    def steps(self) -> list[StoredStep]:
+        rows = self.rows(
+            """
+            select job_id, name, run, date_part('epoch', started_at), date_part('epoch', finished_at)
+            from tickwell.job_steps
+            """
+        )
+        return [StoredStep(*row) for row in rows]
 
     def deposits(self) -> list[tuple[str, int]]:
         return [(key, amount) for key, amount in self.rows("select key, amount from drill_deposits")]

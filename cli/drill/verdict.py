@@ -13,6 +13,7 @@ from tickwell.cli.drill.job_rules import JobRules
 from tickwell.cli.drill.ledger import Entry
 from tickwell.cli.drill.statements import StoredJob
 from tickwell.cli.drill.tick_rules import TickRules
+from tickwell.cli.drill.workflow_rules import against_records, count_workflows
 
 # A busy machine may hold a tick up for a moment. It takes a fault to hold one up for this many seconds.
 _DELAYED = 2
@@ -89,8 +90,9 @@ def judge(evidence: Evidence, seed: int | None) -> Report:
             ("R5", "The owners of a fair job type take turns", jobs.unfair()),
             ("R6", "A handler that hangs or crashes costs one attempt", jobs.uncontained()),
             ("R7", "What an operator does takes effect", jobs.against_operator() + ticks.against_operator()),
+            ("R8", "A workflow resumes from its records", list(against_records(evidence))),
         )
-        exercised = {"policy_ticks": ticks.counts(), **jobs.counts()}
+        exercised = {"policy_ticks": ticks.counts(), **jobs.counts(), "workflows": count_workflows(evidence)}
     return Report(
         passed=evidence.stall is None and not any(guarantee.violations for guarantee in guarantees + rules),
         seed=seed,

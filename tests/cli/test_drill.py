@@ -68,7 +68,8 @@ def test_it_passes_under_load_and_leaves_nothing_behind(run_faults, tmp_path, mo
     assert report["ticks"]["ran"] == report["ticks"]["expected"] == 5 * report["seconds"]
     assert report["transactions"]["total"] == report["transactions"]["expected_total"] > 100
     assert sorted(fault["fault"] for fault in report["faults"]) == sorted(fault.__name__ for fault in chosen)
-    assert [rule["name"] for rule in report["rules"]] == [f"R{number}" for number in range(1, 8)]
+    assert [rule["name"] for rule in report["rules"]] == [f"R{number}" for number in range(1, 9)]
+    assert report["exercised"]["workflows"]["done"] >= 2
     assert sum(report["exercised"]["policy_ticks"].values()) >= 12 * (report["seconds"] // 2)
     assert report["exercised"]["attempts"]["timed_out"] >= 16
     assert list(tmp_path.iterdir()) == []

@@ -13,6 +13,7 @@ FUNCTION_SET_NUMBER = 1
 _CONCURRENT = re.compile(
     r"^(?:create(?: unique)?|drop) index concurrently (?:if exists tickwell\.)?(\w+)", re.MULTILINE
 )
+_CLEARS_AWAY = re.compile(r"^drop (?:index concurrently|function)\b", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,9 @@ class Migration:
         return match[1] if (match := _CONCURRENT.search(self.sql)) else None
 
     @property
-    def drops_index(self) -> bool:
-        return "drop index concurrently" in self.sql
+    def clears_away(self) -> bool:
+        """Whether it drops what the former functions used. Such a file does nothing else."""
+        return _CLEARS_AWAY.search(self.sql) is not None
 
 
 @dataclass(frozen=True)

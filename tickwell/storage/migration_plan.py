@@ -67,7 +67,7 @@ class IndexStep:
     @property
     def statements(self) -> list[str]:
         """A build that failed has left an invalid index of the same name."""
-        if self.migration.drops_index:
+        if self.migration.clears_away:
             return [self.migration.sql, _record(self.migration)]
         return [
             f"drop index concurrently if exists tickwell.{self.index};\n",
@@ -83,8 +83,9 @@ Step = TransactionStep | IndexStep
 
 
 def plan(installed: Installed) -> list[Step]:
-    """The functions go in with the last tables, and only then go the indexes that the old ones used.
+    """The functions go in with the last tables, and only then goes what the old ones used.
 
+    A call that began before still runs the old body. The drop of an index waits for it, so functions go after those.
     A first install disturbs nobody, so it is one transaction.
     """
     installs = not installed.versions
@@ -92,10 +93,11 @@ def plan(installed: Installed) -> list[Step]:
     drops: list[Step] = []
     together: list[Migration] = []
     for migration in installed.missing_migrations:
-        if installs or (index := migration.concurrent_index) is None:
+        index = migration.concurrent_index
+        if migration.clears_away and not installs:
+            drops.append(IndexStep(migration, index) if index else TransactionStep([migration], None, installs))
+        elif installs or index is None:
             together.append(migration)
-        elif migration.drops_index:
-            drops.append(IndexStep(migration, index))
         else:
             steps += [TransactionStep(together, None, installs), IndexStep(migration, index)]
             together = []

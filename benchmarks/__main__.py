@@ -6,10 +6,9 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks import peers, report, shapes
+from benchmarks import peers, report, scale, shapes, workflows
 from benchmarks.contests import CONTESTS, set_up
 from benchmarks.lab import WORKSPACE, fresh_lab
-from benchmarks.scale import SCENARIOS, idle
 from tickwell.embedded.server import EmbeddedPostgres
 
 _SERVER = {"shared_buffers": "512MB", "fsync": "on", "synchronous_commit": "on"}
@@ -19,8 +18,9 @@ _OF_BOTH_VERSIONS = {
     "backlog": shapes.backlog,
     "reserve": shapes.reserve,
     "old_snapshot": shapes.old_snapshot,
-    "idle": idle,
+    "idle": scale.idle,
 }
+SCENARIOS = scale.SCENARIOS | workflows.SCENARIOS
 
 
 def compare(server, contests, contestants, runs):
@@ -59,7 +59,7 @@ def main():
     versions = [each.version for each in contestants if each.version]
     WORKSPACE.mkdir(parents=True, exist_ok=True)
     (WORKSPACE / "nodes.log").write_text("")
-    if contests and len(contestants) > len(versions):
+    if (contests and len(contestants) > len(versions)) or "workflow_steps" in names:
         peers.install()
 
     with (

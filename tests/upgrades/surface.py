@@ -20,7 +20,7 @@ def parameters(path, function):
         signature = inspect.signature(function)
     except ValueError:
         return
-    named = [each for each in signature.parameters.values() if each.name not in ("self", "cls")]
+    named = [each for name, each in signature.parameters.items() if name not in ("self", "cls") and name[0] != "_"]
     for place, each in enumerate(named):
         optional = "" if each.default is each.empty else "="
         if each.kind == each.VAR_KEYWORD and typing.get_origin(each.annotation) is typing.Unpack:
@@ -33,7 +33,7 @@ def parameters(path, function):
 
 def members(path, kind):
     fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    yield from (f"{path}.{name}" for name in fields)
+    yield from (f"{path}.{name}" for name in fields if not name.startswith("_"))
     for name, member in inspect.getmembers(kind):
         if name.startswith("_") or hasattr(BaseException, name) or (issubclass(kind, tuple) and hasattr(tuple, name)):
             continue

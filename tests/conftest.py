@@ -12,6 +12,8 @@ from tests.harness.command_line import tickwell  # noqa: E402, F401
 from tests.harness.database import Databases, Postgres  # noqa: E402
 from tests.harness.ledger import app, ledger, let_pass, reaches, work  # noqa: E402, F401
 from tests.harness.redis_server import RedisServer  # noqa: E402
+from tickwell.values import redaction  # noqa: E402
+from tickwell.worker.builtins.fields import secrets  # noqa: E402
 
 _NO_SKIPS = os.environ.get("TICKWELL_TEST_NO_SKIPS") == "1"
 _SETTINGS = {"DATABASE_URL", "REDIS_URL", "NODE_ID", "CRON_SECRET"}
@@ -41,6 +43,13 @@ def _own_folder(tmp_path, monkeypatch):
         if getattr(sys.modules.get(name), "__file__", None) == str(_ROOT / name / "__init__.py"):
             del sys.modules[name]
             pytest.fail(f"Import {name}/ as tickwell.{name}")
+
+
+@pytest.fixture(autouse=True)
+def _own_secrets(monkeypatch):
+    """A process reads its secrets once, and masks them for good."""
+    monkeypatch.setattr(redaction, "_known", set())
+    secrets.cache_clear()
 
 
 @pytest.fixture(scope="session")

@@ -30,7 +30,8 @@ def test_a_healthy_cluster_passes_and_holds_the_documented_connections(cluster, 
         where datname = current_database() and starts_with(application_name, 'tickwell-node ') order by 1
     """
     scheduler, worker = ["lease", "expansion", "upkeep"], ["claims", "surveys", "heartbeat", "listen"]
-    wait_until(lambda: db.column(names) == sorted(scheduler + worker))
+    # The demo's handlers log, which opens a connection on demand.
+    wait_until(lambda: db.column(names) == sorted([*scheduler, *worker, "notes"]))
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def remove_attempt_fence(db):
 
 def remove_tick_guards(db):
     db.execute("drop index tickwell.job_queue_key")
-    rewrite(db, "store_expansion", "on conflict .*", "")
+    rewrite(db, "store_expansion", r"on conflict .*\s+where .* do nothing", "")
     rewrite(db, "leads", "return found", "return true")
     rewrite(db, "store_expansion", r"and s\.expand_from = .*", "")
 

@@ -8,19 +8,19 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
-import compose
 import pytest
 
 from tests.harness import free_port
 from tickwell.settings import Settings, variable_name
 
 ROOT = Path(__file__).parents[2]
-# The package's own command drops the exit status.
-COMPOSE = Path(compose.__file__).with_name("docker-compose")
 
 
 def services(**variables):
-    command = [COMPOSE, "--file", ROOT / "docker-compose.yml", "--env-file", "/dev/null", "config", "--format", "json"]
+    package = pytest.importorskip("compose", reason="needs Compose 2: pip install compose-go")
+    # The package's own command drops the exit status.
+    compose = Path(package.__file__).with_name("docker-compose")
+    command = [compose, "--file", ROOT / "docker-compose.yml", "--env-file", "/dev/null", "config", "--format", "json"]
     read = subprocess.run(command, env={"HOME": str(Path.cwd())} | variables, capture_output=True, text=True)
     assert (read.returncode, read.stderr) == (0, "")
     return json.loads(read.stdout)["services"]

@@ -71,10 +71,10 @@ def test_a_transaction_cut_at_any_step_writes_once(cluster, ledger, proxy):
 
 def test_an_enqueue_whose_reply_is_lost_says_so_and_its_key_makes_a_repeat_safe(ledger, proxy):
     with Client(proxy.dsn) as client:
-        proxy.before_reply_to("add_job", Link.cut)
+        proxy.before_reply_to("only-once", Link.cut)
         with pytest.raises(DatabaseUnavailable):
-            client.enqueue("note", idempotency_key="once")
-        repeat = client.enqueue("note", idempotency_key="once")
+            client.enqueue("note", idempotency_key="only-once")
+        repeat = client.enqueue("note", idempotency_key="only-once")
 
     assert not repeat.created
     assert ledger.db.column("select id from tickwell.job_queue") == [repeat.id]

@@ -1,3 +1,9 @@
+-- PostgreSQL 15.20 adds no column with a default to a table whose row type is in a body that is not quoted.
+create or replace function tickwell.definition(schedule tickwell.schedules) returns jsonb
+language sql stable as $$
+    select to_jsonb(schedule) - '{app,declared,expand_from,deferred_until,error,version,created_at,updated_at}'::text[]
+$$;
+
 alter table tickwell.schedules
     add column alert_after interval check (alert_after between '1 second' and '366 days'),
     add column ping text constraint ping_must_be_a_web_address_or_the_name_of_a_secret

@@ -7,10 +7,11 @@ return date_trunc('second', clock_timestamp()) + interval '1 second';
 
 -- The part of a schedule that its owner sets.
 create or replace function tickwell.definition(schedule tickwell.schedules) returns jsonb
-language sql stable
-return to_jsonb(schedule)
-    - '{app,declared,expand_from,deferred_until,error,ungated_ticks,version,created_at,updated_at}'::text[]
-    - '{watched_from,watched_tick,watch_at,overdue}'::text[];
+language sql stable as $$
+    select to_jsonb(schedule)
+        - '{app,declared,expand_from,deferred_until,error,ungated_ticks,version,created_at,updated_at}'::text[]
+        - '{watched_from,watched_tick,watch_at,overdue}'::text[]
+$$;
 
 -- The same for the audit log, which keeps no monitor's address.
 create or replace function tickwell.audited_definition(schedule tickwell.schedules) returns jsonb

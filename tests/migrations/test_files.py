@@ -34,7 +34,20 @@ def test_each_function_view_and_trigger_has_one_current_definition(db):
 def test_migrations_since_the_first_release_define_no_function_and_block_no_writes_to_build_an_index():
     for migration in migrations()[12:]:
         sql = re.sub(r"--.*", "", migration.sql)
-        assert not re.search(r"create (or replace )?(function|view|trigger)", sql), migration.name
+        defined = re.findall(r"create (?:or replace )?(?:function|view|trigger) ([\w.]+)", sql)
+        # That one replaces a released body, which would stop its migration.
+        assert defined == (["tickwell.definition"] if migration.version == 23 else []), migration.name
         new_tables = re.findall(r"create table tickwell\.(\w+)", sql)
         assert set(re.findall(r"create (?:unique )?index \w+\s+on tickwell\.(\w+)", sql)) <= set(new_tables)
         assert migration.concurrent_index is None or sql.count(";") == 1, migration.name
+
+
+def test_no_unquoted_body_stands_in_the_way_of_a_new_column(db):
+    """PostgreSQL 15.20 refuses a column with a default if such a function uses the table's row type."""
+    users_of_row_types = """
+        select p.proname from pg_proc p
+        join pg_depend d on d.classid = 'pg_proc'::regclass and d.objid = p.oid and d.refclassid = 'pg_type'::regclass
+        join pg_type t on t.oid = d.refobjid
+        where p.pronamespace = 'tickwell'::regnamespace and p.prosqlbody is not null and t.typtype = 'c'
+    """
+    assert db.column(users_of_row_types) == []

@@ -29,8 +29,12 @@ def noop(due):
             print(json.dumps(_delays[:COUNT]), file=sys.__stdout__, flush=True)
 
 
+def other(due):
+    pass
+
+
 for name in OTHER_TYPES:
-    app.task(name=name)(lambda due: None)
+    app.task(name=name)(other)
 
 
 def many(payloads):

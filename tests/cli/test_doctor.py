@@ -30,8 +30,9 @@ def test_a_healthy_cluster_passes_and_holds_the_documented_connections(cluster, 
         where datname = current_database() and starts_with(application_name, 'tickwell-node ') order by 1
     """
     scheduler, worker = ["lease", "expansion", "upkeep"], ["claims", "surveys", "heartbeat", "listen"]
-    # The demo's handlers log, which opens a connection on demand.
-    wait_until(lambda: db.column(names) == sorted([*scheduler, *worker, "notes"]))
+    # The demo's handlers log and fail.
+    on_demand = ("notes", "outcomes")
+    wait_until(lambda: [name for name in db.column(names) if name not in on_demand] == sorted(scheduler + worker))
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,8 @@ from tickwell.embedded.server import EmbeddedPostgres
 _SERVER = {"shared_buffers": "512MB", "fsync": "on", "synchronous_commit": "on"}
 # These wait for the clock, so only Tickwell gets every run.
 _REPEATED_FOR = {"ticks": ("tickwell", "0.1.0"), "burst": ("tickwell", "0.1.0"), "ticks_under_kills": ()}
+# Slow to run, and too far behind for a second run to matter.
+_RUN_ONCE = ("dbos", "procrastinate")
 _OF_BOTH_VERSIONS = {
     "backlog": shapes.backlog,
     "reserve": shapes.reserve,
@@ -29,7 +31,8 @@ def compare(server, contests, contestants, runs):
     for run in range(runs):
         for name in contests:
             for contestant in contestants:
-                if run > 0 and contestant.name not in _REPEATED_FOR.get(name, [contestant.name]):
+                repeated = contestant.name in _REPEATED_FOR.get(name, peers.NAMES) and contestant.name not in _RUN_ONCE
+                if run > 0 and not repeated:
                     continue
                 with fresh_lab(server, contestant.version) as lab:
                     set_up(lab, contestant)

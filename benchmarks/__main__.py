@@ -11,7 +11,7 @@ from benchmarks.contests import CONTESTS, set_up
 from benchmarks.lab import WORKSPACE, fresh_lab
 from tickwell.embedded.server import EmbeddedPostgres
 
-_SERVER = {"shared_buffers": "512MB", "fsync": "on", "synchronous_commit": "on"}
+_SERVER = {"shared_buffers": "512MB", "fsync": "on", "synchronous_commit": "on", "max_connections": "300"}
 # These wait for the clock, so only Tickwell gets every run.
 _REPEATED_FOR = {"ticks": ("tickwell", "0.1.0"), "burst": ("tickwell", "0.1.0"), "ticks_under_kills": ()}
 # Slow to run, and too far behind for a second run to matter.

@@ -1,9 +1,11 @@
 """Workloads in the shapes of real use, on one worker with default settings, for this version and the first release."""
 
 import json
+import os
+import signal
 import statistics
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import psycopg
@@ -11,6 +13,7 @@ import psycopg
 from benchmarks.lab import fresh_lab
 
 _WINDOW = 2.5
+_TURN = 0.2
 # `n` counts the jobs from 0.
 _FILL = """
     insert into tickwell.job_queue (job_type, queue, org, payload, run_at)
@@ -20,6 +23,7 @@ _DEFAULTS = {"job_type": "'t0'", "queue": "'default'", "org": "null", "payload":
 _WORKING = (
     "select true from tickwell.job_queue where status in ('done', 'cancelled', 'skipped') and finished_at > %s limit 1"
 )
+_JOBS_ARE_LEFT = "select exists (select from tickwell.job_queue where status = 'pending' and run_at < now())"
 _DONE_IN = """
     select count(*) from tickwell.job_queue where status in ('done', 'cancelled', 'skipped')
         and finished_at > %(since)s and finished_at <= %(since)s + make_interval(secs => %(seconds)s)
@@ -89,7 +93,7 @@ def _rate(lab, shape, seconds=_WINDOW):
     since = lab.value("select now()")
     time.sleep(seconds + 0.05)
     worker.kill()
-    assert lab.value("select exists (select from tickwell.job_queue where status = 'pending' and run_at < now())")
+    assert lab.value(_JOBS_ARE_LEFT)
     return lab.value(_DONE_IN, {"since": since, "seconds": seconds}) / seconds
 
 
@@ -100,20 +104,47 @@ def rate_of(server, version, shape):
         return _rate(lab, shape)
 
 
+def _rates_in_turns(server, entries, rounds):
+    """One worker runs at a time, while the others are frozen. The turns are short, since the machine's speed drifts."""
+    with ExitStack() as stack:
+        labs, workers, seconds = {}, {}, dict.fromkeys(entries, 0.0)
+        for number, entry in enumerate(entries):
+            lab = labs[entry] = stack.enter_context(fresh_lab(server, entry[1], f"shape{number}"))
+            lab.db.execute("create table effects (job_id bigint)")
+            _fill(lab, *SHAPES[entry[0]].fills)
+        for entry, lab in labs.items():
+            shape = SHAPES[entry[0]]
+            # A worker waits frozen until all have started.
+            workers[entry] = _start(lab, shape.options, TICKWELL_JOB_LEASE="10m", **shape.env).pid
+            time.sleep(shape.warm_up)
+            os.kill(workers[entry], signal.SIGSTOP)
+        since = next(iter(labs.values())).value("select now()")
+        for _ in range(rounds):
+            for entry, pid in workers.items():
+                began = time.monotonic()
+                os.kill(pid, signal.SIGCONT)
+                time.sleep(_TURN)
+                os.kill(pid, signal.SIGSTOP)
+                seconds[entry] += time.monotonic() - began
+        assert all(lab.value(_JOBS_ARE_LEFT) for lab in labs.values())
+        return {
+            entry: lab.value(_DONE_IN, {"since": since, "seconds": 3600}) / seconds[entry]
+            for entry, lab in labs.items()
+        }
+
+
 def shapes(server, versions, runs, names=SHAPES):
-    """Shapes and versions take turns, and each figure is a median."""
-    rates = {}
-    for _ in range(runs):
-        for name in names:
-            for version in versions:
-                if SHAPES[name].in_release or not version.is_release:
-                    rates.setdefault((name, version.name), []).append(rate_of(server, version, SHAPES[name]))
-    median = {key: statistics.median(values) for key, values in rates.items()}
+    entries = [(name, each) for name in names for each in versions if SHAPES[name].in_release or not each.is_release]
+    # A sleep would pass while its worker is frozen.
+    sleepers = [entry for entry in entries if "seconds" in SHAPES[entry[0]].options]
+    rates = {(name, version): rate_of(server, version, SHAPES[name]) for name, version in sleepers}
+    if others := [entry for entry in entries if entry not in sleepers]:
+        rates |= _rates_in_turns(server, others, rounds=5 * runs)
     for name in names:
         cells = [
-            f"{version.name} {rate:,.0f} ({rate / median.get(('plain', version.name), rate):.0%})"
+            f"{version.name} {rate:,.0f} ({rate / rates.get(('plain', version), rate):.0%})"
             for version in versions
-            if (rate := median.get((name, version.name)))
+            if (rate := rates.get((name, version)))
         ]
         yield f"{SHAPES[name].title}: {'; '.join(cells)}"
 
